@@ -1,0 +1,199 @@
+//! Group Ratio Round-Robin: Figure 3 and equation 4 of the paper.
+//!
+//! Clients whose weights lie within a factor of two form a group. Groups are kept sorted by their
+//! total weight φ, and a pick moves on from group i to the next when
+//! (Wᵢ + 1) / φᵢ > (Wᵢ₊₁ + 1) / φᵢ₊₁, where W counts a group's picks. Weights change all the time
+//! here, so a group stores W / φ, its virtual time, which a change of φ leaves as it is.
+
+use crate::circle::{Circle, Node};
+
+/// Weights are clamped to `1..=MAX_WEIGHT`.
+pub const MAX_WEIGHT: u32 = (1 << GROUPS) - 1;
+const GROUPS: usize = 16;
+/// Virtual time that one pick costs a group of weight 1.
+const TICK: u64 = 1 << 44;
+
+#[derive(Clone, Copy)]
+struct Group {
+    clients: Circle,
+    weight: u64,
+    /// Wraps, so compare through [`ahead`].
+    time: u64,
+}
+
+impl Group {
+    fn finish(&self) -> u64 {
+        self.time.wrapping_add(TICK / self.weight)
+    }
+}
+
+fn ahead(time: u64, of: u64) -> i64 {
+    time.wrapping_sub(of) as i64
+}
+
+fn order(weight: u32) -> usize {
+    weight.ilog2() as usize
+}
+
+#[derive(Clone)]
+pub struct Gr3 {
+    groups: [Group; GROUPS],
+    /// Orders of the groups that have clients, heaviest first.
+    sorted: [u8; GROUPS],
+    active: usize,
+    /// The group that the last pick moved on to. Without one, the heaviest is next.
+    due: Option<u8>,
+}
+
+impl Gr3 {
+    pub const EMPTY: Self = Self {
+        groups: [Group { clients: Circle::EMPTY, weight: 0, time: 0 }; GROUPS],
+        sorted: [0; GROUPS],
+        active: 0,
+        due: None,
+    };
+
+    pub fn is_empty(&self) -> bool {
+        self.active == 0
+    }
+
+    pub fn insert(&mut self, nodes: &mut [Node], id: u32, weight: u32) {
+        let weight = weight.clamp(1, MAX_WEIGHT);
+        let order = order(weight);
+        if self.groups[order].weight == 0 {
+            self.activate(order);
+        }
+        nodes[id as usize].weight = weight;
+        nodes[id as usize].deficit = 0;
+        self.groups[order].clients.push_back(nodes, id);
+        self.groups[order].weight += u64::from(weight);
+        self.sort();
+    }
+
+    pub fn remove(&mut self, nodes: &mut [Node], id: u32) {
+        let weight = nodes[id as usize].weight;
+        let group = &mut self.groups[order(weight)];
+        group.clients.remove(nodes, id);
+        group.weight -= u64::from(weight);
+        self.sort();
+    }
+
+    /// A client that stays in its group keeps its place in the round.
+    pub fn reweigh(&mut self, nodes: &mut [Node], id: u32, weight: u32) {
+        let (old, new) = (nodes[id as usize].weight, weight.clamp(1, MAX_WEIGHT));
+        if order(old) != order(new) {
+            self.remove(nodes, id);
+            self.insert(nodes, id, new);
+        } else if old != new {
+            nodes[id as usize].weight = new;
+            let group = &mut self.groups[order(new)];
+            group.weight = group.weight - u64::from(old) + u64::from(new);
+            self.sort();
+        }
+    }
+
+    pub fn pick(&mut self, nodes: &mut [Node]) -> Option<u32> {
+        let sorted = &self.sorted[..self.active];
+        let position = self.due.and_then(|due| sorted.iter().position(|&o| o == due)).unwrap_or(0);
+        let order = usize::from(*sorted.get(position)?);
+        let group = &mut self.groups[order];
+        let id = group.clients.front()?;
+
+        // Deficit round robin inside the group.
+        let (node, unit) = (&mut nodes[id as usize], 1 << order);
+        if node.deficit < unit {
+            node.deficit += node.weight;
+        }
+        node.deficit -= unit;
+        if node.deficit < unit {
+            group.clients.rotate(nodes);
+        }
+
+        group.time = group.finish();
+        let finish = group.finish();
+
+        let behind = |&next: &u8| ahead(finish, self.groups[usize::from(next)].finish()) > 0;
+        self.due = sorted.get(position + 1).copied().filter(behind);
+        Some(id)
+    }
+
+    /// A group joins at the least virtual time of the others. It keeps a lead that it had when it
+    /// left, or it could starve them by leaving after every pick.
+    fn activate(&mut self, order: usize) {
+        let own = self.groups[order].time;
+        let times = self.sorted[..self.active].iter().map(|&o| self.groups[usize::from(o)].time);
+        if let Some(least) = times.reduce(|a, b| if ahead(a, b) < 0 { a } else { b })
+            && !(0..=2 * TICK as i64).contains(&ahead(own, least))
+        {
+            self.groups[order].time = least;
+        }
+        self.sorted[self.active] = order as u8;
+        self.active += 1;
+    }
+
+    /// Restores the order after one group's weight changed, and drops a group that is empty.
+    fn sort(&mut self) {
+        let groups = &self.groups;
+        let weight = |order: u8| groups[usize::from(order)].weight;
+        self.sorted[..self.active].sort_unstable_by_key(|&o| std::cmp::Reverse((weight(o), o)));
+        if weight(self.sorted[self.active - 1]) == 0 {
+            self.active -= 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn scheduler(weights: &[u32]) -> (Gr3, Vec<Node>) {
+        let (mut gr3, mut nodes) = (Gr3::EMPTY, vec![Node::default(); weights.len()]);
+        for (id, &weight) in weights.iter().enumerate() {
+            gr3.insert(&mut nodes, id as u32, weight);
+        }
+        (gr3, nodes)
+    }
+
+    #[test]
+    fn groups_interleave_by_the_ratio_of_their_weights() {
+        let (mut gr3, mut nodes) = scheduler(&[5, 2, 1]);
+        let picks: Vec<_> = (0..8).map(|_| gr3.pick(&mut nodes).unwrap()).collect();
+        assert_eq!(picks, [0, 0, 1, 0, 0, 0, 1, 2]);
+    }
+
+    #[test]
+    fn a_heavy_client_that_leaves_after_every_pick_starves_no_one() {
+        let (mut gr3, mut nodes) = scheduler(&[1, 100]);
+        let mut light = 0;
+        for _ in 0..1010 {
+            if gr3.pick(&mut nodes) == Some(0) {
+                light += 1;
+            } else {
+                gr3.remove(&mut nodes, 1);
+                gr3.insert(&mut nodes, 1, 100);
+            }
+        }
+        assert!((9..=11).contains(&light), "{light}");
+    }
+
+    proptest! {
+        #[test]
+        fn service_stays_within_the_bound_of_its_share(
+            weights in prop::collection::vec(1u32..2000, 1..24),
+        ) {
+            let (mut gr3, mut nodes) = scheduler(&weights);
+            let total: f64 = weights.iter().map(|&w| f64::from(w)).sum();
+            let g = gr3.active as f64;
+            let bound = ((g - 1.0) * (g - 2.0) / 2.0).max(g - 1.0) + 4.0;
+            let mut served = vec![0.0; weights.len()];
+            for picks in 1..5000 {
+                served[gr3.pick(&mut nodes).unwrap() as usize] += 1.0;
+                for (got, &weight) in served.iter().zip(&weights) {
+                    let share = f64::from(picks) * f64::from(weight) / total;
+                    prop_assert!((got - share).abs() <= bound, "{got} for a share of {share}");
+                }
+            }
+        }
+    }
+}

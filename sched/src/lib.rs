@@ -1,0 +1,18 @@
+//! Receive queues and the scheduler that serves them: section 3 of the TCPServers paper.
+//!
+//! The crate knows nothing of packets, I/O or clocks. An item is an index that the caller gave it,
+//! and work is measured in units of the caller's choosing. Nothing allocates after
+//! [`Scheduler::new`].
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod circle;
+mod gr3;
+mod queue;
+mod scheduler;
+mod weight;
+
+pub use queue::{Class, Full, Placement, QueueId};
+pub use scheduler::{Limits, Scheduler, Turn};
+pub use weight::Demand;

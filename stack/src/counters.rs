@@ -1,0 +1,111 @@
+//! What the stack counts, and the reasons that it counts by.
+
+/// Declares an enum of reasons, with the list of them and their names in metrics.
+macro_rules! reasons {
+    ($(#[$doc:meta])* $name:ident { $($(#[$each:meta])* $variant:ident = $label:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum $name { $($(#[$each])* $variant,)* }
+
+        impl $name {
+            /// Every reason, in the order of `as usize`.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The reason's name in metrics and JSON.
+            pub fn label(self) -> &'static str {
+                match self { $(Self::$variant => $label,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    /// Why a frame went nowhere.
+    DropReason {
+        /// Shorter than an Ethernet header, or from a multicast or zero address.
+        Malformed = "malformed",
+        /// Its virtio header contradicts it, or asks for something that cannot be done.
+        BadOffload = "bad_offload",
+        /// Longer than the largest frame, or than the receiver's buffers.
+        TooLong = "too_long",
+        /// Its destination is on the port that it came from.
+        NotForUs = "not_for_us",
+        /// Its receive queue was full.
+        QueueFull = "queue_full",
+        /// It had to wait, and the memory for waiting frames was used up.
+        NoMemory = "no_memory",
+        /// The destination had no room for too long.
+        RingFull = "ring_full",
+        /// The destination has no running device.
+        PortDown = "port_down",
+        /// A segment of a terminated connection had a wrong checksum.
+        Checksum = "checksum",
+        /// A segment or an ICMP error did not fit its terminated connection.
+        Unacceptable = "unacceptable",
+    }
+}
+
+reasons! {
+    /// Why a connection is switched rather than terminated.
+    SwitchReason {
+        /// The port has `offload=off`.
+        OffloadOff = "offload_off",
+        /// Both ends are guests of this switch.
+        Local = "local",
+        /// TCP-MD5 or TCP-AO.
+        Authenticated = "authenticated",
+        /// Multipath TCP.
+        Multipath = "mptcp",
+        /// A SYN or SYN-ACK with data.
+        FastOpen = "fast_open",
+        /// A TCP option that is unknown, malformed or out of range, or Accurate ECN.
+        UnknownOption = "unknown_option",
+        /// IP options, extension headers or fragments.
+        IpOptions = "ip_options",
+        /// Both ends sent a SYN.
+        SimultaneousOpen = "simultaneous_open",
+        /// The whole handshake was not seen.
+        Unseen = "handshake_not_seen",
+        /// No flow record or no buffer was left.
+        NoMemory = "no_memory",
+        /// Handed back after hours of silence.
+        Idle = "idle",
+        /// Handed back on request.
+        Drained = "drained",
+    }
+}
+
+/// One port's TCP counters.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct PortCounters {
+    /// Payload that tcps acknowledged, by the [`Leg`](crate::Leg) that it arrived on.
+    pub terminated_bytes: [u64; 2],
+    /// Segments sent again, by [`Leg`](crate::Leg).
+    pub retransmits: [u64; 2],
+    /// Connections that are terminated now.
+    pub terminated: u32,
+    /// Connections that are switched now.
+    pub switched: u32,
+    /// Connections ever taken over.
+    pub takeovers: u64,
+    /// Connections reset because an end stopped answering while bytes were owed to it.
+    pub timeouts: u64,
+    /// Connections ever switched, by [`SwitchReason`].
+    pub switched_by: [u64; SwitchReason::ALL.len()],
+}
+
+/// How full the stack's tables are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Flow records in use.
+    pub flows: u32,
+    /// Bytes of the buffer pool in use.
+    pub buffer_bytes: u64,
+    /// Entries in use for sent and out-of-order ranges.
+    pub ranges: u32,
+    /// Addresses in the switch's table.
+    pub macs: u32,
+}

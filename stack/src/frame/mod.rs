@@ -1,0 +1,168 @@
+//! A frame as the stack sees it: a private copy of its headers, and a way to read the rest.
+
+mod layout;
+mod offload;
+mod segmenter;
+
+use smoltcp::wire::checksum;
+
+pub use layout::{Kind, Layout, TCP};
+pub use offload::{Gso, GsoKind, Offload, Offloads};
+pub use segmenter::Segmenter;
+
+use crate::counters::DropReason;
+
+/// How much of a frame is copied before it is looked at: two VLAN tags and the longest IPv4 and TCP
+/// headers fit.
+pub const HEAD_LEN: usize = 144;
+pub const ETHERNET_LEN: usize = 14;
+/// The largest IPv6 packet behind two VLAN tags.
+const MAX_LEN: usize = ETHERNET_LEN + 8 + 40 + 65535;
+
+/// The bytes of a frame that follow its head. They may lie in memory that a guest can change.
+pub trait Payload {
+    /// Fills `to`, starting `offset` bytes past the head.
+    fn read(&self, offset: usize, to: &mut [u8]);
+}
+
+impl Payload for [u8] {
+    fn read(&self, offset: usize, to: &mut [u8]) {
+        to.copy_from_slice(&self[offset..][..to.len()]);
+    }
+}
+
+/// The head of a frame and what it means.
+#[derive(Clone)]
+pub struct Frame {
+    head: [u8; HEAD_LEN],
+    len: u32,
+    offload: Offload,
+    pub(crate) layout: Layout,
+}
+
+impl Default for Frame {
+    fn default() -> Self {
+        Self { head: [0; HEAD_LEN], len: 0, offload: Offload::NONE, layout: Layout::OTHER }
+    }
+}
+
+impl Frame {
+    /// Makes this a frame of `len` bytes, whose first [`HEAD_LEN`], or all if it has fewer,
+    /// `copy_head` provides.
+    #[inline]
+    pub fn load(
+        &mut self,
+        len: usize,
+        offload: Offload,
+        copy_head: impl FnOnce(&mut [u8]),
+    ) -> Result<(), DropReason> {
+        if len < ETHERNET_LEN {
+            return Err(DropReason::Malformed);
+        }
+        if len > MAX_LEN {
+            return Err(DropReason::TooLong);
+        }
+        let head = &mut self.head[..len.min(HEAD_LEN)];
+        copy_head(head);
+        self.layout = Layout::parse(head, len);
+        self.len = len as u32;
+        self.offload = offload;
+        if offload.fits(len, &self.layout) { Ok(()) } else { Err(DropReason::BadOffload) }
+    }
+
+    /// The copied part.
+    #[inline]
+    pub fn head(&self) -> &[u8] {
+        &self.head[..self.size().min(HEAD_LEN)]
+    }
+
+    /// The length of the whole frame.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.len as usize
+    }
+
+    /// What is left to do on it.
+    #[inline]
+    pub fn offload(&self) -> Offload {
+        self.offload
+    }
+
+    pub(crate) fn head_mut(&mut self) -> &mut [u8] {
+        let len = self.head().len();
+        &mut self.head[..len]
+    }
+
+    /// Fills `to` from `offset` in the whole frame.
+    pub(crate) fn read(&self, rest: &(impl Payload + ?Sized), offset: usize, to: &mut [u8]) {
+        let head = self.head().get(offset..).unwrap_or_default();
+        let (from_head, from_rest) = to.split_at_mut(head.len().min(to.len()));
+        from_head.copy_from_slice(&head[..from_head.len()]);
+        if !from_rest.is_empty() {
+            rest.read(offset.saturating_sub(HEAD_LEN), from_rest);
+        }
+    }
+
+    /// The source and destination addresses of an IP packet, one after the other.
+    pub(crate) fn addresses(&self) -> &[u8] {
+        let network = usize::from(self.layout.network);
+        if self.layout.ipv6 {
+            &self.head[network + 8..][..32]
+        } else {
+            &self.head[network + 12..][..8]
+        }
+    }
+
+    /// The head from the transport header on.
+    pub(crate) fn transport(&self) -> &[u8] {
+        &self.head()[self.layout.transport.into()..]
+    }
+
+    /// Whether the IP and TCP checksums are right, or vouched for.
+    pub(crate) fn tcp_checksum_holds(&self, rest: &(impl Payload + ?Sized)) -> bool {
+        self.checksums_hold(rest, Some(TCP), 16)
+    }
+
+    pub(crate) fn icmp_checksum_holds(&self, rest: &(impl Payload + ?Sized)) -> bool {
+        self.checksums_hold(rest, self.layout.ipv6.then_some(layout::ICMPV6), 2)
+    }
+
+    /// `protocol` is for the pseudo-header, if the sum has one. `field` is the checksum's offset.
+    fn checksums_hold(
+        &self,
+        rest: &(impl Payload + ?Sized),
+        protocol: Option<u8>,
+        field: u16,
+    ) -> bool {
+        let Layout { network, transport, end, ipv6, .. } = self.layout;
+        let (start, end) = (usize::from(transport), end as usize);
+        if !ipv6 && checksum::data(&self.head[network.into()..start]) != !0 {
+            return false;
+        }
+        if self.offload.verified || self.offload.checksum == Some((transport.into(), field)) {
+            return true;
+        }
+        let mut sum =
+            protocol.map_or(0, |protocol| pseudo_header(self.addresses(), protocol, end - start));
+        let mut block = [0; 2048];
+        for at in (start..end).step_by(block.len()) {
+            let block = &mut block[..(end - at).min(2048)];
+            self.read(rest, at, block);
+            sum = checksum::combine(&[sum, checksum::data(block)]);
+        }
+        sum == !0
+    }
+}
+
+/// The sum of a pseudo-header, which an unfinished checksum field holds.
+pub fn pseudo_header(addresses: &[u8], protocol: u8, len: usize) -> u16 {
+    checksum::combine(&[checksum::data(addresses), protocol.into(), (len >> 16) as u16, len as u16])
+}
+
+pub fn be16(bytes: &[u8], at: usize) -> u16 {
+    u16::from_be_bytes([bytes[at], bytes[at + 1]])
+}
+
+pub fn put_be16(bytes: &mut [u8], at: usize, value: u16) {
+    bytes[at..at + 2].copy_from_slice(&value.to_be_bytes());
+}

@@ -1,0 +1,96 @@
+//! Work that a frame's sender left undone, and which of it a receiver can take.
+
+use super::{Kind, Layout};
+
+/// What a frame still needs: the meaning of a virtio-net header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Offload {
+    /// An unfinished checksum: where its sum starts, and how far past that its field is.
+    pub checksum: Option<(u16, u16)>,
+    /// A NIC has found the transport checksum right.
+    pub verified: bool,
+    /// It stands for several frames.
+    pub gso: Option<Gso>,
+}
+
+/// How a large frame is to be cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gso {
+    /// What it holds.
+    pub kind: GsoKind,
+    /// The payload of each piece.
+    pub size: u16,
+    /// It has CWR set, which only the first piece may keep.
+    pub ecn: bool,
+}
+
+/// The protocol of a large frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GsoKind {
+    /// TCP over IPv4.
+    Tcp4,
+    /// TCP over IPv6.
+    Tcp6,
+    /// UDP datagrams over either.
+    Udp,
+}
+
+/// What a port accepts undone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Offloads {
+    /// Unfinished checksums. The others need this.
+    pub checksum: bool,
+    /// [`GsoKind::Tcp4`].
+    pub tcp4: bool,
+    /// [`GsoKind::Tcp6`].
+    pub tcp6: bool,
+    /// [`Gso::ecn`].
+    pub ecn: bool,
+}
+
+impl Offload {
+    /// A finished frame.
+    pub const NONE: Self = Self { checksum: None, verified: false, gso: None };
+
+    /// Whether it can be true of a frame with this length and layout.
+    #[inline]
+    pub(crate) fn fits(self, len: usize, layout: &Layout) -> bool {
+        let in_frame = |(start, offset): (u16, u16)| {
+            start >= layout.network.into() && usize::from(start) + usize::from(offset) + 2 <= len
+        };
+        let can_cut = |gso: Gso| {
+            let (kind, field, version) = match gso.kind {
+                GsoKind::Tcp4 => (Kind::Tcp, 16, !layout.ipv6),
+                GsoKind::Tcp6 => (Kind::Tcp, 16, layout.ipv6),
+                GsoKind::Udp => (Kind::Udp, 6, true),
+            };
+            let own_checksum =
+                self.checksum.is_none_or(|at| at == (layout.transport.into(), field));
+            gso.size > 0 && layout.kind == kind && version && own_checksum
+        };
+        self.checksum.is_none_or(in_frame) && self.gso.is_none_or(can_cut)
+    }
+}
+
+impl Offloads {
+    /// Every offload that is named here.
+    pub const ALL: Self = Self { checksum: true, tcp4: true, tcp6: true, ecn: true };
+
+    /// Whether such a frame can go as it is. If not, a [`Segmenter`](super::Segmenter) finishes it.
+    #[inline]
+    pub fn accept(self, offload: Offload) -> bool {
+        match offload.gso {
+            Some(gso) => self.segment(gso.kind) && (self.ecn || !gso.ecn),
+            None => self.checksum || offload.checksum.is_none(),
+        }
+    }
+
+    pub(crate) fn segment(self, kind: GsoKind) -> bool {
+        self.checksum
+            && match kind {
+                GsoKind::Tcp4 => self.tcp4,
+                GsoKind::Tcp6 => self.tcp6,
+                GsoKind::Udp => false,
+            }
+    }
+}

@@ -1,0 +1,136 @@
+//! The switch's table of learned MAC addresses.
+
+use hashbrown::HashMap;
+
+use crate::port::{MAX_PORTS, PortId};
+use crate::time::{Instant, SECOND};
+
+const AGE_LIMIT: u32 = 300 * SECOND;
+const GUEST_LIMIT: u32 = 256;
+const UPLINK_LIMIT: u32 = 8192;
+const TOTAL_LIMIT: usize = 32768;
+const SWEEP_INTERVAL: u32 = 10 * SECOND;
+
+/// A MAC address within a VLAN.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Station(u64);
+
+impl Station {
+    pub fn new(vlan: u16, mac: &[u8]) -> Self {
+        let mut bytes = [0; 8];
+        bytes[..6].copy_from_slice(mac);
+        Self(u64::from_le_bytes(bytes) | u64::from(vlan) << 48)
+    }
+
+    pub fn is_group(self) -> bool {
+        self.0 & 1 != 0
+    }
+
+    pub fn is_zero(self) -> bool {
+        self.0 << 16 == 0
+    }
+}
+
+struct Entry {
+    port: PortId,
+    seen: Instant,
+}
+
+pub struct MacTable {
+    entries: HashMap<Station, Entry>,
+    learned: [u32; MAX_PORTS],
+    next_sweep: Instant,
+}
+
+impl MacTable {
+    pub fn new() -> Self {
+        Self {
+            // At most half full, a table tidies itself in place and never grows.
+            entries: HashMap::with_capacity(3 * TOTAL_LIMIT),
+            learned: [0; MAX_PORTS],
+            next_sweep: Instant(0),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    #[inline]
+    pub fn find(&self, now: Instant, station: Station) -> Option<PortId> {
+        self.entries.get(&station).filter(|entry| now < entry.seen + AGE_LIMIT).map(|e| e.port)
+    }
+
+    /// An address beyond a limit is not learned, so frames to it are flooded.
+    #[inline]
+    pub fn learn(&mut self, now: Instant, station: Station, port: PortId) {
+        match self.entries.get_mut(&station) {
+            Some(entry) if entry.port == port => entry.seen = now,
+            _ => self.insert(now, station, port),
+        }
+    }
+
+    pub fn forget_port(&mut self, port: PortId) {
+        if std::mem::take(&mut self.learned[port.index()]) > 0 {
+            self.entries.retain(|_, entry| entry.port != port);
+        }
+    }
+
+    fn insert(&mut self, now: Instant, station: Station, port: PortId) {
+        if let Some(moved) = self.entries.remove(&station) {
+            self.learned[moved.port.index()] -= 1;
+        }
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP_INTERVAL;
+            for (_, old) in self.entries.extract_if(|_, entry| now >= entry.seen + AGE_LIMIT) {
+                self.learned[old.port.index()] -= 1;
+            }
+        }
+        let limit = if port == PortId::UPLINK { UPLINK_LIMIT } else { GUEST_LIMIT };
+        let learned = &mut self.learned[port.index()];
+        // A port's first address is always learned, whatever the others have used up.
+        if *learned == 0 || (*learned < limit && self.entries.len() < TOTAL_LIMIT) {
+            self.entries.insert(station, Entry { port, seen: now });
+            *learned += 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn station(n: u32) -> Station {
+        let [a, b, c, d] = n.to_be_bytes();
+        Station::new(0, &[2, 0, a, b, c, d])
+    }
+
+    #[test]
+    fn an_address_follows_its_owner_and_ages_out() {
+        let mut table = MacTable::new();
+        table.learn(Instant(0), station(1), PortId(1));
+        table.learn(Instant(5), station(1), PortId(2));
+        assert_eq!(table.find(Instant(4) + AGE_LIMIT, station(1)), Some(PortId(2)));
+        assert_eq!(table.find(Instant(5) + AGE_LIMIT, station(1)), None);
+    }
+
+    #[test]
+    fn vlans_are_kept_apart() {
+        let mut table = MacTable::new();
+        table.learn(Instant(0), Station::new(7, &[2; 6]), PortId(1));
+        assert_eq!(table.find(Instant(0), Station::new(8, &[2; 6])), None);
+    }
+
+    #[test]
+    fn a_port_at_its_limit_learns_again_once_addresses_age() {
+        let mut table = MacTable::new();
+        for n in 0..1000 {
+            table.learn(Instant(0), station(n), PortId(1));
+        }
+        assert_eq!(table.len(), 256);
+        table.learn(Instant(0), station(2000), PortId(2));
+        assert_eq!(table.find(Instant(0), station(2000)), Some(PortId(2)));
+        table.learn(Instant(0) + AGE_LIMIT, station(999), PortId(1));
+        assert_eq!(table.len(), 1);
+    }
+}

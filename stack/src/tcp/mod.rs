@@ -1,0 +1,31 @@
+//! TCP for both legs of a terminated connection.
+//!
+//! A connection is two streams. Each is received on one leg, held in the pool and sent on the
+//! other, under the sequence numbers that its end chose. Both legs run the same code: the guest leg
+//! differs only in settings (no pacing, a large first window, merged frames). The durable part of
+//! a stream is its [`Ledger`](crate::arena::Ledger) in the arena; all that is here can be relearned.
+
+mod bbr;
+mod congestion;
+mod connection;
+mod cubic;
+mod delivery;
+mod emit;
+mod hystart;
+mod input;
+mod list;
+mod output;
+mod rack;
+mod reassembly;
+mod receiver;
+mod rtt;
+mod scoreboard;
+mod segment;
+mod sender;
+mod seq;
+mod too_big;
+
+pub use connection::{Connection, Fate, Shared};
+pub use segment::{Flags, Segment, SynOptions};
+pub use seq::Seq;
+pub use too_big::TooBig;

@@ -1,0 +1,164 @@
+//! The meaning of a TCP segment's headers.
+
+use std::ops::BitOr;
+
+use smoltcp::wire::{Ipv4Packet, Ipv6Packet, TcpOption, TcpPacket};
+
+use super::Seq;
+use crate::arena::End;
+use crate::counters::SwitchReason;
+use crate::frame::{ETHERNET_LEN, Frame, be16};
+
+/// Below this, headers leave too little room for data.
+const LEAST_MSS: u16 = 64;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags(pub u16);
+
+impl Flags {
+    pub const NONE: Self = Self(0);
+    pub const FIN: Self = Self(0x01);
+    pub const SYN: Self = Self(0x02);
+    pub const RST: Self = Self(0x04);
+    pub const PSH: Self = Self(0x08);
+    pub const ACK: Self = Self(0x10);
+    pub const URG: Self = Self(0x20);
+    pub const ECE: Self = Self(0x40);
+    pub const CWR: Self = Self(0x80);
+    pub const AE: Self = Self(0x100);
+
+    pub fn of(tcp_header: &[u8]) -> Self {
+        Self(be16(tcp_header, 12) & 0x1ff)
+    }
+
+    /// Whether any of `flags` is set.
+    pub fn has(self, flags: Self) -> bool {
+        self.0 & flags.0 != 0
+    }
+
+    pub fn when(self, condition: bool) -> Self {
+        if condition { self } else { Self::NONE }
+    }
+
+    pub fn is_first_syn(self) -> bool {
+        self.has(Self::SYN) && !self.has(Self::ACK | Self::RST)
+    }
+
+    pub fn is_plain_ack(self) -> bool {
+        self.has(Self::ACK) && !self.has(Self::SYN | Self::RST | Self::FIN)
+    }
+}
+
+impl BitOr for Flags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// The options that count only in a SYN.
+#[derive(Clone, Copy, Default)]
+pub struct SynOptions {
+    pub mss: Option<u16>,
+    pub window_shift: Option<u8>,
+    pub sack: bool,
+    /// Something that rules a takeover out (rule 4).
+    pub obstacle: Option<SwitchReason>,
+}
+
+pub struct Segment<'a> {
+    pub frame: &'a Frame,
+    pub seq: Seq,
+    pub ack: Seq,
+    pub flags: Flags,
+    pub window: u16,
+    pub urgent: u16,
+    /// Of the payload.
+    pub len: u32,
+    /// TSval and TSecr.
+    pub timestamp: Option<(u32, u32)>,
+    pub sacks: [Option<(u32, u32)>; 3],
+    pub syn_options: SynOptions,
+}
+
+impl<'a> Segment<'a> {
+    /// The frame must be of [`Kind::Tcp`](crate::frame::Kind::Tcp), and untagged.
+    pub fn parse(frame: &'a Frame) -> Self {
+        let layout = &frame.layout;
+        let header = &frame.head()[layout.transport.into()..layout.payload.into()];
+        let tcp = TcpPacket::new_unchecked(header);
+        let mut segment = Self {
+            frame,
+            seq: Seq(tcp.seq_number().0 as u32),
+            ack: Seq(tcp.ack_number().0 as u32),
+            flags: Flags::of(header),
+            window: tcp.window_len(),
+            urgent: tcp.urgent_at(),
+            len: layout.end - u32::from(layout.payload),
+            timestamp: None,
+            sacks: [None; 3],
+            syn_options: SynOptions::default(),
+        };
+        let in_options = segment.parse_options(&header[20..]);
+        segment.syn_options.obstacle = in_options
+            .or((segment.len > 0).then_some(SwitchReason::FastOpen))
+            .or(layout.extended.then_some(SwitchReason::IpOptions));
+        segment
+    }
+
+    fn parse_options(&mut self, mut options: &[u8]) -> Option<SwitchReason> {
+        let mut obstacle = None;
+        while !options.is_empty() {
+            let Ok((rest, option)) = TcpOption::parse(options) else {
+                return obstacle.or(Some(SwitchReason::UnknownOption));
+            };
+            options = rest;
+            match option {
+                TcpOption::EndOfList => break,
+                TcpOption::NoOperation => {}
+                TcpOption::TimeStamp { tsval, tsecr } => self.timestamp = Some((tsval, tsecr)),
+                TcpOption::SackRange(blocks) => self.sacks = blocks,
+                TcpOption::SackPermitted => self.syn_options.sack = true,
+                TcpOption::MaxSegmentSize(mss @ LEAST_MSS..) => self.syn_options.mss = Some(mss),
+                TcpOption::WindowScale(shift @ ..=14) => {
+                    self.syn_options.window_shift = Some(shift)
+                }
+                // A Fast Open cookie without data changes nothing after the handshake.
+                TcpOption::Unknown { kind: 34, .. } => {}
+                TcpOption::Unknown { kind: 19 | 29, .. } => {
+                    obstacle = Some(SwitchReason::Authenticated);
+                }
+                TcpOption::Unknown { kind: 30, .. } => obstacle = Some(SwitchReason::Multipath),
+                _ => obstacle = obstacle.or(Some(SwitchReason::UnknownOption)),
+            }
+        }
+        obstacle
+    }
+
+    /// The sequence numbers that it takes, a FIN's included.
+    pub fn seq_len(&self) -> u32 {
+        self.len + u32::from(self.flags.has(Flags::FIN))
+    }
+
+    /// Whether a router marked it as having met congestion.
+    pub fn is_marked(&self) -> bool {
+        let second_byte = self.frame.head()[ETHERNET_LEN + 1];
+        (if self.frame.layout.ipv6 { second_byte >> 4 } else { second_byte }) & 3 == 3
+    }
+
+    /// Notes how the sender builds its Ethernet and IP headers.
+    pub fn teach(&self, end: &mut End) {
+        let (ethernet, ip) = self.frame.head().split_at(ETHERNET_LEN);
+        end.macs.copy_from_slice(&ethernet[..12]);
+        if self.frame.layout.ipv6 {
+            let ip = Ipv6Packet::new_unchecked(ip);
+            (end.hop_limit, end.flow_label) = (ip.hop_limit(), ip.flow_label());
+            end.traffic_class = ip.traffic_class() & !3;
+        } else {
+            let ip = Ipv4Packet::new_unchecked(ip);
+            (end.hop_limit, end.dont_fragment) = (ip.hop_limit(), ip.dont_frag().into());
+            end.traffic_class = ip.dscp() << 2;
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! ICMP's word that a segment was too large for the path (RFC 1191, RFC 8201).
+
+use smoltcp::wire::checksum;
+
+use super::Seq;
+use crate::flow::{FlowKey, Leg};
+use crate::frame::{Frame, Payload, TCP, be16, put_be16};
+
+/// Offsets are from the start of the ICMP header.
+pub struct TooBig {
+    /// The largest segment that fits, options included.
+    pub mss: u16,
+    pub seq: Seq,
+    addresses: std::ops::Range<usize>,
+}
+
+impl TooBig {
+    /// The frame must be of [`Kind::Icmp`](crate::frame::Kind::Icmp).
+    pub fn parse(frame: &Frame, rest: &(impl Payload + ?Sized)) -> Option<Self> {
+        let icmp = frame.transport();
+        // Smaller claims are raised to these, as by Linux, so that a forged one does little harm.
+        let (mss, addresses) = match (frame.layout.ipv6, icmp.get(..18)?) {
+            (false, [3, 4, .., TCP]) if icmp[8] == 0x45 => (be16(icmp, 6).max(552) - 40, 20..28),
+            (true, [2, _, _, _, 0, 0, ..]) if icmp[14] == TCP => {
+                (be16(icmp, 6).max(1280) - 60, 16..48)
+            }
+            _ => return None,
+        };
+        let seq = Seq(u32::from_be_bytes(*icmp.get(addresses.end + 4..)?.first_chunk()?));
+        frame.icmp_checksum_holds(rest).then_some(Self { mss, seq, addresses })
+    }
+
+    /// The key of the quoted segment's flow, if the message came from `leg`.
+    pub fn key(&self, frame: &Frame, leg: Leg) -> FlowKey {
+        let icmp = frame.transport();
+        FlowKey::new(leg.other(), &icmp[self.addresses.clone()], &icmp[self.addresses.end..])
+    }
+
+    /// Makes the message quote another sequence number (RFC 1624).
+    pub fn requote(&self, frame: &mut Frame, seq: Seq) {
+        let (start, unfinished) =
+            (frame.layout.transport.into(), frame.offload().checksum.is_some());
+        let icmp = &mut frame.head_mut()[start..];
+        let quoted = &mut icmp[self.addresses.end + 4..][..4];
+        let old = checksum::data(quoted);
+        quoted.copy_from_slice(&seq.0.to_be_bytes());
+        let new = checksum::data(quoted);
+        if !unfinished {
+            put_be16(icmp, 2, !checksum::combine(&[!be16(icmp, 2), !old, new]));
+        }
+    }
+}

@@ -14,7 +14,8 @@ use crate::tcp::Seq;
 
 pub const CHUNK: usize = 8192;
 const PAGE: usize = 4096;
-const MAGIC: [u8; 8] = *b"tcpsaren";
+/// The first bytes of an arena.
+pub const ARENA_MAGIC: [u8; 8] = *b"tcpsaren";
 const VERSION: u32 = 1;
 
 /// The sizes of the stack's tables.
@@ -155,8 +156,12 @@ impl<'a> Arena<'a> {
         let (records, rest) = rest.split_at_mut(records_len);
         let (tags, chunks) = rest.split_at_mut(tags_len);
         let count = chunks_len / CHUNK;
-        table(header, 1)[0] =
-            Header { magic: MAGIC, version: VERSION, flows: limits.flows, chunks: count as u32 };
+        table(header, 1)[0] = Header {
+            magic: ARENA_MAGIC,
+            version: VERSION,
+            flows: limits.flows,
+            chunks: count as u32,
+        };
         Self { records: table(records, limits.flows as usize), tags: table(tags, count), chunks }
     }
 }

@@ -37,6 +37,8 @@ reasons! {
         NoMemory = "no_memory",
         /// The destination had no room for too long.
         RingFull = "ring_full",
+        /// The uplink's ring was full, so it never reached tcps.
+        Overrun = "overrun",
         /// The destination has no running device.
         PortDown = "port_down",
         /// A segment of a terminated connection had a wrong checksum.

@@ -22,11 +22,12 @@ mod tcp;
 mod time;
 mod timers;
 
-pub use arena::Limits;
+pub use arena::{ARENA_MAGIC, Limits};
 pub use classify::{Route, SharedQueue, Socket, Target};
 pub use counters::{DropReason, PortCounters, SwitchReason, Usage};
 pub use flow::{Backlog, FlowId, FlowStatus, Leg};
 pub use frame::{Frame, Gso, GsoKind, HEAD_LEN, Offload, Offloads, Payload, Segmenter};
+pub use pool::MAX_PIECES;
 pub use port::{CongestionControl, Full, Links, MAX_PORTS, PortConfig, PortId};
 pub use stack::{Stack, Verdict};
 pub use time::Instant;

@@ -9,7 +9,7 @@ use crate::flow::{FlowId, Leg};
 use crate::port::{MAX_PORTS, PortId};
 use crate::tcp::Seq;
 
-/// The most chunks that one frame's payload can touch.
+/// The most pieces in the body of a frame given to [`Links::send`](crate::Links::send).
 pub const MAX_PIECES: usize = 65536 / CHUNK + 1;
 /// A port may hold this many times what is still free, so there is always some left for another.
 const SHARE: u32 = 4;

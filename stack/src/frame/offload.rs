@@ -1,6 +1,8 @@
 //! Work that a frame's sender left undone, and which of it a receiver can take.
 
-use super::{Kind, Layout};
+use smoltcp::wire::checksum;
+
+use super::{Kind, Layout, put_be16};
 
 /// What a frame still needs: the meaning of a virtio-net header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,6 +53,25 @@ pub struct Offloads {
 impl Offload {
     /// A finished frame.
     pub const NONE: Self = Self { checksum: None, verified: false, gso: None };
+
+    /// Finishes the checksum of a frame given to [`Links::send`](crate::Links::send), and returns what is left to do.
+    #[must_use]
+    pub fn finish_checksum(self, head: &mut [u8], body: &[&[u8]]) -> Self {
+        if let Some((start, offset)) = self.checksum {
+            let covered = &mut head[start.into()..];
+            let (mut sum, mut len) = (checksum::data(covered), covered.len());
+            for piece in body {
+                // A piece that starts at an odd offset has its bytes in the other halves (RFC 1071).
+                sum = checksum::combine(&[
+                    sum,
+                    checksum::data(piece).rotate_left(8 * (len as u32 % 2)),
+                ]);
+                len += piece.len();
+            }
+            put_be16(covered, offset.into(), !sum);
+        }
+        Self { checksum: None, ..self }
+    }
 
     /// Whether it can be true of a frame with this length and layout.
     #[inline]

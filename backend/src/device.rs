@@ -1,0 +1,72 @@
+//! What a PPE needs of a port, be it a guest's virtio-net device or an uplink.
+
+use std::os::fd::BorrowedFd;
+
+use tcps_stack::{DropReason, Offload, Offloads};
+
+use crate::span::{Span, Spans};
+
+/// A frame that still lies in its device's ring.
+pub struct Received<'a> {
+    /// Valid until the frame is [released](Device::release).
+    pub spans: &'a [Span<'static>],
+    /// Where the frame starts in `spans`.
+    pub start: usize,
+    pub len: usize,
+    pub offload: Offload,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SendError {
+    /// No room now.
+    Full,
+    /// There will never be room for this frame.
+    TooLong,
+}
+
+/// Frames move in batches: nothing is seen by the other side, and no system call is made, before
+/// [`flush`](Self::flush).
+pub trait Device: Send {
+    /// What [`send`](Self::send) accepts undone.
+    fn offloads(&self) -> Offloads;
+
+    /// How many frames may be received and not yet released.
+    fn window(&self) -> usize;
+
+    /// Whether its sender waits, rather than loses frames, while they are not released.
+    fn is_lossless(&self) -> bool;
+
+    /// Shows `each` up to `max` new frames. Those that are errors must be released too.
+    fn receive(&mut self, max: usize, each: &mut dyn FnMut(Result<Received, DropReason>));
+
+    /// Gives back the oldest frames received.
+    fn release(&mut self, count: usize);
+
+    fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError>;
+
+    /// Whether a send that found no room is worth trying again.
+    fn has_room(&mut self) -> bool;
+
+    /// Publishes what was sent and released. Returns false if it must be called again soon.
+    fn flush(&mut self) -> bool;
+
+    /// The descriptors that become readable when there is something to do.
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2];
+
+    /// Asks for the doorbell to ring for the next frame and, if `room`, for room to send. Returns
+    /// false if there is no need to wait.
+    fn arm(&mut self, room: bool) -> bool;
+
+    /// Asks for silence again, as the PPE is polling.
+    fn disarm(&mut self) {}
+
+    /// Why it has stopped working, if it has.
+    fn fault(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Frames that were lost before they reached the ring, since the last call.
+    fn take_overruns(&mut self) -> u64 {
+        0
+    }
+}

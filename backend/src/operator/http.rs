@@ -1,0 +1,54 @@
+//! The HTTP routes behind `--metrics`.
+
+use std::io::ErrorKind;
+use std::net::{SocketAddr, TcpListener};
+
+use anyhow::{Result, anyhow};
+
+use super::server::MAX_REQUEST;
+use super::{Reporter, metrics};
+
+pub fn open_metrics(address: SocketAddr) -> Result<TcpListener> {
+    TcpListener::bind(address).map_err(|error| match error.kind() {
+        ErrorKind::AddrInUse => anyhow!("--metrics {address} is in use; choose another port"),
+        ErrorKind::AddrNotAvailable => {
+            anyhow!("--metrics {address} is not an address of this host; choose one that is")
+        }
+        _ => anyhow!("cannot listen on --metrics {address}: {error}"),
+    })
+}
+
+pub fn answer(reporter: &Reporter, bytes: &[u8]) -> Option<Vec<u8>> {
+    let mut headers = [httparse::EMPTY_HEADER; 64];
+    let mut request = httparse::Request::new(&mut headers);
+    let (status, body) = match request.parse(bytes) {
+        Ok(httparse::Status::Complete(_)) => route(reporter, request.method?, request.path?),
+        Ok(httparse::Status::Partial) if bytes.len() < MAX_REQUEST => return None,
+        Ok(httparse::Status::Partial) => ("431 Request Header Fields Too Large", String::new()),
+        Err(error) => ("400 Bad Request", format!("{error}\n")),
+    };
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    Some(if request.method == Some("HEAD") { head } else { head + &body }.into_bytes())
+}
+
+fn route(reporter: &Reporter, method: &str, target: &str) -> (&'static str, String) {
+    let body = match (method, target.split('?').next().unwrap_or_default()) {
+        ("GET" | "HEAD", "/metrics") => {
+            reporter.report().and_then(|report| metrics::render(&report))
+        }
+        // The listener opens last, so a PPE that answers is both alive and ready.
+        ("GET" | "HEAD", "/healthz" | "/readyz") => reporter.report().map(|_| "ok\n".to_owned()),
+        ("GET" | "HEAD", _) => {
+            return ("404 Not Found", "try /metrics, /healthz or /readyz\n".to_owned());
+        }
+        _ => return ("405 Method Not Allowed", String::new()),
+    };
+    body.map_or_else(
+        |error| ("503 Service Unavailable", format!("{error:#}\n")),
+        |body| ("200 OK", body),
+    )
+}

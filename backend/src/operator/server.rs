@@ -1,0 +1,68 @@
+//! A small server for one request on each connection, which no client can hold up.
+
+use std::collections::VecDeque;
+use std::io::{Read, Write};
+use std::net::Shutdown;
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use socket2::Socket;
+
+use super::Reporter;
+
+pub const MAX_REQUEST: usize = 8192;
+/// With more clients than this, the oldest is cut off.
+const MAX_CLIENTS: usize = 32;
+const CLIENT_TIME: Duration = Duration::from_secs(10);
+
+/// Gives the reply to a request, or `None` while more of it must come. A request of [`MAX_REQUEST`]
+/// bytes gets no more.
+type Answer = fn(&Reporter, &[u8]) -> Option<Vec<u8>>;
+
+pub fn spawn(
+    name: &'static str,
+    listener: Socket,
+    reporter: Arc<Reporter>,
+    answer: Answer,
+) -> Result<()> {
+    thread::Builder::new().name(name.into()).spawn(move || {
+        let mut clients = VecDeque::<Weak<Socket>>::new();
+        loop {
+            let Ok((client, _)) = listener.accept() else {
+                // Out of descriptors, most likely.
+                thread::sleep(Duration::from_millis(100));
+                continue;
+            };
+            clients.retain(|client| client.strong_count() > 0);
+            if clients.len() >= MAX_CLIENTS
+                && let Some(oldest) = clients.pop_front().and_then(|client| client.upgrade())
+            {
+                let _ = oldest.shutdown(Shutdown::Both);
+            }
+            let (client, reporter) = (Arc::new(client), reporter.clone());
+            clients.push_back(Arc::downgrade(&client));
+            // A client that cannot be served sees its connection close.
+            let _ = thread::Builder::new()
+                .name(name.into())
+                .spawn(move || serve(&client, &reporter, answer));
+        }
+    })?;
+    Ok(())
+}
+
+fn serve(mut client: &Socket, reporter: &Reporter, answer: Answer) -> std::io::Result<()> {
+    client.set_read_timeout(Some(CLIENT_TIME))?;
+    client.set_write_timeout(Some(CLIENT_TIME))?;
+    let (mut request, mut len) = ([0; MAX_REQUEST], 0);
+    loop {
+        match client.read(&mut request[len..])? {
+            0 => return Ok(()),
+            count => len += count,
+        }
+        if let Some(reply) = answer(reporter, &request[..len]) {
+            return client.write_all(&reply);
+        }
+    }
+}

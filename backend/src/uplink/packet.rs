@@ -1,0 +1,271 @@
+//! An uplink through AF_PACKET, with mapped rings and virtio headers.
+//!
+//! Each slot holds a 64 KB frame, so the kernel's GRO and the NIC's segmentation do the work for
+//! every packet. Version 2 rings hand each frame over at once; version 3 packs them more tightly,
+//! but keeps them back for a millisecond or more.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::{Context, Result, anyhow, bail};
+use libc::{c_int, tpacket2_hdr};
+use memmap2::{MmapOptions, MmapRaw};
+use nix::ifaddrs::getifaddrs;
+use nix::sys::socket::{LinkAddr, SockaddrLike, bind, getsockname};
+use socket2::{Domain, SockFilter, Socket, Type};
+use tcps_stack::{DropReason, Offload, Offloads};
+
+use crate::device::{Device, Received, SendError};
+use crate::span::{Span, Spans, prefetch};
+use crate::virtio::header;
+
+/// An odd number of cache lines, so that the slots' headers do not share cache sets.
+const SLOT: usize = 1033 * 64;
+const BLOCK: usize = 2 << 20;
+const SLOTS_PER_BLOCK: usize = BLOCK / SLOT;
+const RX_BLOCKS: usize = 16;
+const TX_BLOCKS: usize = 6;
+const RX_SLOTS: usize = RX_BLOCKS * SLOTS_PER_BLOCK;
+const TX_SLOTS: usize = TX_BLOCKS * SLOTS_PER_BLOCK;
+/// Where a slot to send has its virtio header.
+const TX_DATA: usize = size_of::<tpacket2_hdr>().next_multiple_of(libc::TPACKET_ALIGNMENT);
+/// Bytes that may wait below the socket. The rest of a backlog stays where it can be scheduled.
+const SEND_BUFFER: usize = 1 << 20;
+
+pub struct Packet {
+    socket: Socket,
+    rings: MmapRaw,
+    /// The oldest slot that is not released, and how many from there are received.
+    rx_first: usize,
+    rx_held: usize,
+    tx_next: usize,
+    /// The slot that was filled last, until the kernel has taken it.
+    tx_pending: Option<usize>,
+}
+
+impl Packet {
+    pub fn open(interface: &str) -> Result<Self> {
+        let index = ethernet_index(interface)?;
+        // With protocol 0 it receives nothing before it is bound.
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).map_err(
+            |error| match error.kind() {
+                io::ErrorKind::PermissionDenied => {
+                    anyhow!(
+                        "no permission to open a packet socket; run as root or with CAP_NET_RAW"
+                    )
+                }
+                _ => anyhow!("cannot open a packet socket: {error}"),
+            },
+        )?;
+        let rings = configure(&socket, index).context("cannot set up the packet socket")?;
+        Ok(Self { socket, rings, rx_first: 0, rx_held: 0, tx_next: 0, tx_pending: None })
+    }
+
+    /// The slots to send follow those to receive.
+    fn slot(&self, index: usize) -> *mut u8 {
+        let offset = index / SLOTS_PER_BLOCK * BLOCK + index % SLOTS_PER_BLOCK * SLOT;
+        self.rings.as_mut_ptr().wrapping_add(offset)
+    }
+
+    fn status(&self, index: usize) -> &AtomicU32 {
+        assert!(index < RX_SLOTS + TX_SLOTS);
+        // SAFETY: each slot is mapped and aligned, and starts with its status.
+        unsafe { AtomicU32::from_ptr(self.slot(index).cast()) }
+    }
+
+    fn next_received(&self) -> Option<usize> {
+        let index = (self.rx_first + self.rx_held) % RX_SLOTS;
+        let ours = self.status(index).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0;
+        (ours && self.rx_held < RX_SLOTS).then_some(index)
+    }
+
+    /// The frame in a slot that the kernel has handed over.
+    fn read_slot(&mut self, index: usize) -> Result<(Span<'static>, Offload), DropReason> {
+        // SAFETY: the slot is mapped, and the kernel leaves it alone until it is released.
+        let slot = unsafe { std::slice::from_raw_parts_mut(self.slot(index), SLOT) };
+        // SAFETY: a slot starts with this header, aligned.
+        let info = unsafe { slot.as_ptr().cast::<tpacket2_hdr>().read() };
+        let (mut start, end) =
+            (usize::from(info.tp_mac), usize::from(info.tp_mac) + info.tp_len as usize);
+        if info.tp_snaplen < info.tp_len {
+            return Err(DropReason::TooLong);
+        }
+        let mut offload = header::decode(slot[..start].last_chunk().ok_or(DropReason::Malformed)?)?;
+        if info.tp_status & libc::TP_STATUS_VLAN_VALID != 0 {
+            // The kernel took the tag out. It goes back in over the end of the virtio header.
+            slot.copy_within(start..start + 12, start - 4);
+            slot[start + 8..start + 10].copy_from_slice(&info.tp_vlan_tpid.to_be_bytes());
+            slot[start + 10..start + 12].copy_from_slice(&info.tp_vlan_tci.to_be_bytes());
+            start -= 4;
+            offload.checksum = offload.checksum.map(|(at, field)| (at.saturating_add(4), field));
+        }
+        // SAFETY: the rings stay mapped for as long as the device that hands spans out.
+        Ok((unsafe { Span::new(slot[start..end].as_ptr(), end - start) }, offload))
+    }
+}
+
+impl Device for Packet {
+    fn offloads(&self) -> Offloads {
+        Offloads::ALL
+    }
+
+    fn window(&self) -> usize {
+        RX_SLOTS
+    }
+
+    fn is_lossless(&self) -> bool {
+        false
+    }
+
+    fn receive(&mut self, max: usize, each: &mut dyn FnMut(Result<Received, DropReason>)) {
+        for _ in 0..max {
+            let Some(index) = self.next_received() else { return };
+            self.rx_held += 1;
+            let next = self.slot((index + 1) % RX_SLOTS);
+            (0..3).for_each(|line| prefetch(next.wrapping_add(64 * line)));
+            match self.read_slot(index) {
+                Ok((span, offload)) => {
+                    each(Ok(Received { spans: &[span], start: 0, len: span.len(), offload }))
+                }
+                Err(reason) => each(Err(reason)),
+            }
+        }
+    }
+
+    fn release(&mut self, count: usize) {
+        for _ in 0..count {
+            self.status(self.rx_first).store(libc::TP_STATUS_KERNEL, Ordering::Release);
+            self.rx_first = (self.rx_first + 1) % RX_SLOTS;
+        }
+        self.rx_held -= count;
+    }
+
+    fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError> {
+        let len = header::LEN + head.len() + body.len();
+        if TX_DATA + len > SLOT {
+            return Err(SendError::TooLong);
+        }
+        if !self.has_room() {
+            return Err(SendError::Full);
+        }
+        let index = RX_SLOTS + self.tx_next;
+        let mut bytes = header::encode(Offload { verified: false, ..offload }, head);
+        if offload.gso.is_none() {
+            // The kernel copies this much, and attaches the rest as pages.
+            bytes[2..4].copy_from_slice(&(head.len() as u16).to_le_bytes());
+        }
+        let (slot, mut at) = (self.slot(index), TX_DATA);
+        for piece in [bytes[..].into(), head.into()].iter().chain(body.0) {
+            // SAFETY: the slot is mapped, and ours until its status changes.
+            at += unsafe { piece.copy_to(slot.add(at), SLOT - at) };
+        }
+        // SAFETY: the slot starts with this header, and is still ours.
+        unsafe { (*slot.cast::<tpacket2_hdr>()).tp_len = len as u32 };
+        self.status(index).store(libc::TP_STATUS_SEND_REQUEST, Ordering::Release);
+        self.tx_next = (self.tx_next + 1) % TX_SLOTS;
+        self.tx_pending = Some(index);
+        Ok(())
+    }
+
+    fn has_room(&mut self) -> bool {
+        let busy = libc::TP_STATUS_SEND_REQUEST | libc::TP_STATUS_SENDING;
+        self.status(RX_SLOTS + self.tx_next).load(Ordering::Acquire) & busy == 0
+    }
+
+    fn flush(&mut self) -> bool {
+        let Some(last) = self.tx_pending else { return self.has_room() };
+        // On an error, such as a full queue or a link that is down, the frames stay in the ring.
+        let _ = self.socket.send_with_flags(&[], libc::MSG_DONTWAIT);
+        if self.status(last).load(Ordering::Acquire) & libc::TP_STATUS_SEND_REQUEST == 0 {
+            self.tx_pending = None;
+        }
+        self.tx_pending.is_none() && self.has_room()
+    }
+
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [Some(self.socket.as_fd()), None]
+    }
+
+    fn arm(&mut self, room: bool) -> bool {
+        self.next_received().is_none() && !(room && self.has_room())
+    }
+
+    fn take_overruns(&mut self) -> u64 {
+        let mut stats = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
+        let mut len = size_of_val(&stats) as libc::socklen_t;
+        let (fd, place) = (self.socket.as_raw_fd(), (&raw mut stats).cast());
+        // SAFETY: the kernel writes at most `len` bytes there. Reading resets its counts.
+        unsafe { libc::getsockopt(fd, libc::SOL_PACKET, libc::PACKET_STATISTICS, place, &mut len) };
+        stats.tp_drops.into()
+    }
+}
+
+fn ethernet_index(interface: &str) -> Result<c_int> {
+    let links: Vec<_> = getifaddrs()
+        .context("cannot list the network interfaces")?
+        .filter_map(|entry| {
+            Some((entry.interface_name, *entry.address?.as_link_addr()?, entry.flags))
+        })
+        .collect();
+    let Some((_, link, flags)) = links.iter().find(|(name, ..)| name == interface) else {
+        bail!("no such Ethernet interface; `ip link` lists those there are");
+    };
+    if link.hatype() != libc::ARPHRD_ETHER {
+        bail!("it is not an Ethernet interface; choose a NIC, or a veth");
+    }
+    if !flags.contains(nix::net::if_::InterfaceFlags::IFF_UP) {
+        log::warn!(
+            "uplink {interface} is down; nothing passes before `ip link set {interface} up`"
+        );
+    }
+    Ok(link.ifindex() as c_int)
+}
+
+fn configure(socket: &Socket, index: c_int) -> io::Result<MmapRaw> {
+    set_option(socket, libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as c_int)?;
+    // PACKET_LOSS skips a frame that the kernel refuses, rather than stop at it.
+    for option in [libc::PACKET_VNET_HDR, libc::PACKET_LOSS, libc::PACKET_IGNORE_OUTGOING] {
+        set_option(socket, option, 1 as c_int)?;
+    }
+    for (ring, blocks) in [(libc::PACKET_RX_RING, RX_BLOCKS), (libc::PACKET_TX_RING, TX_BLOCKS)] {
+        let request = libc::tpacket_req {
+            tp_block_size: BLOCK as u32,
+            tp_block_nr: blocks as u32,
+            tp_frame_size: SLOT as u32,
+            tp_frame_nr: (blocks * SLOTS_PER_BLOCK) as u32,
+        };
+        set_option(socket, ring, request)?;
+    }
+    let rings = MmapOptions::new().len((RX_BLOCKS + TX_BLOCKS) * BLOCK).map_raw(socket)?;
+    socket.set_send_buffer_size(SEND_BUFFER / 2)?;
+
+    // The host's own frames are none of the guests' business.
+    let packet_type = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32;
+    socket.attach_filter(&[
+        SockFilter::new((libc::BPF_LD | libc::BPF_W | libc::BPF_ABS) as u16, 0, 0, packet_type),
+        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, 0, 1, libc::PACKET_HOST.into()),
+        SockFilter::new(libc::BPF_RET as u16, 0, 0, 0),
+        SockFilter::new(libc::BPF_RET as u16, 0, 0, u32::MAX),
+    ])?;
+    // The kernel ends this when the socket closes, even after a crash.
+    let mr_type = libc::PACKET_MR_PROMISC as u16;
+    let promiscuous =
+        libc::packet_mreq { mr_ifindex: index, mr_type, mr_alen: 0, mr_address: [0; 8] };
+    set_option(socket, libc::PACKET_ADD_MEMBERSHIP, promiscuous)?;
+
+    let mut address = *getsockname::<LinkAddr>(socket.as_raw_fd())?.as_ref();
+    (address.sll_ifindex, address.sll_protocol) = (index, (libc::ETH_P_ALL as u16).to_be());
+    // SAFETY: it is a whole `sockaddr_ll`.
+    let address = unsafe { LinkAddr::from_raw((&raw const address).cast(), None) };
+    bind(socket.as_raw_fd(), &address.ok_or(io::ErrorKind::InvalidInput)?)?;
+    Ok(rings)
+}
+
+fn set_option<T>(socket: &Socket, option: c_int, value: T) -> io::Result<()> {
+    let (place, len) = ((&raw const value).cast(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel reads at most `len` bytes from there.
+    let result =
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, option, place, len) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

@@ -1,0 +1,235 @@
+//! Frames in and out of a guest's pair of rings (virtio 1.2, section 5.1).
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use tcps_stack::{DropReason, Offload, Offloads, Payload};
+use virtio_bindings::virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_IN_ORDER, VIRTIO_F_VERSION_1};
+use virtio_bindings::virtio_net::*;
+use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
+
+use super::ring::{Fault, MAX_DESCRIPTORS, MAX_RING_SIZE};
+use super::{Memory, Ring, RingSetup, header};
+use crate::device::{Device, Received, SendError};
+use crate::span::{Span, Spans};
+
+pub const FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
+    | 1 << VIRTIO_F_ANY_LAYOUT
+    | 1 << VIRTIO_F_IN_ORDER
+    | 1 << VIRTIO_RING_F_EVENT_IDX
+    | 1 << VIRTIO_RING_F_INDIRECT_DESC
+    | 1 << VIRTIO_NET_F_MRG_RXBUF
+    | 1 << VIRTIO_NET_F_CSUM
+    | 1 << VIRTIO_NET_F_HOST_TSO4
+    | 1 << VIRTIO_NET_F_HOST_TSO6
+    | 1 << VIRTIO_NET_F_HOST_ECN
+    | 1 << VIRTIO_NET_F_GUEST_CSUM
+    | 1 << VIRTIO_NET_F_GUEST_TSO4
+    | 1 << VIRTIO_NET_F_GUEST_TSO6
+    | 1 << VIRTIO_NET_F_GUEST_ECN;
+
+/// Linux sends no smaller segments. Smaller ones would only multiply the work of one frame.
+const LEAST_SEGMENT: u16 = 8;
+/// A guest's frames that may wait in the receive queues. The rest wait in its ring.
+const WINDOW: usize = 128;
+/// How many receive buffers ahead of the next one is fetched into the cache.
+const PREFETCH_DISTANCE: u16 = 4;
+
+pub struct Net {
+    /// Named as the guest names them: it receives on `rx`.
+    rx: Ring,
+    tx: Ring,
+    memory: Memory,
+    header_len: usize,
+    mergeable: bool,
+    offloads: Offloads,
+    fault: Option<Fault>,
+    /// The latest send found too few buffers, and none have been added since.
+    starved: bool,
+    /// The buffers of the frame at hand, and the head and length of each of its chains.
+    spans: Vec<Span<'static>>,
+    chains: Vec<(u16, usize)>,
+}
+
+impl Net {
+    pub fn new(memory: Memory, features: u64, [rx, tx]: [RingSetup; 2]) -> Result<Self, Fault> {
+        let has = |feature: u32| features & 1 << feature != 0;
+        let mergeable = has(VIRTIO_NET_F_MRG_RXBUF);
+        // SAFETY: the memory is kept beside the rings.
+        let (rx, tx) = unsafe { (Ring::new(&memory, rx)?, Ring::new(&memory, tx)?) };
+        // An interrupt may have been missed while the rings had no call descriptor.
+        rx.interrupt();
+        tx.interrupt();
+        Ok(Self {
+            rx,
+            tx,
+            memory,
+            header_len: header::LEN + if mergeable || has(VIRTIO_F_VERSION_1) { 2 } else { 0 },
+            mergeable,
+            offloads: Offloads {
+                checksum: has(VIRTIO_NET_F_GUEST_CSUM),
+                tcp4: has(VIRTIO_NET_F_GUEST_TSO4),
+                tcp6: has(VIRTIO_NET_F_GUEST_TSO6),
+                ecn: has(VIRTIO_NET_F_GUEST_ECN),
+            },
+            fault: None,
+            starved: false,
+            spans: Vec::with_capacity(MAX_DESCRIPTORS),
+            chains: Vec::with_capacity(MAX_RING_SIZE.into()),
+        })
+    }
+
+    /// Runs `work` unless the device has failed, and fails it if `work` does.
+    #[inline]
+    fn guarded<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, Fault>) -> Option<T> {
+        if self.fault.is_some() {
+            return None;
+        }
+        work(self).map_err(|fault| self.fault = Some(fault)).ok()
+    }
+
+    #[inline]
+    fn read_frame(&self, total: usize) -> Result<Received<'_>, DropReason> {
+        let len = total.checked_sub(self.header_len).ok_or(DropReason::Malformed)?;
+        let mut bytes = [0; header::LEN];
+        Spans(&self.spans).read(0, &mut bytes);
+        let offload = Offload { verified: false, ..header::decode(&bytes)? };
+        if offload.gso.is_some_and(|gso| gso.size < LEAST_SEGMENT) {
+            return Err(DropReason::BadOffload);
+        }
+        Ok(Received { spans: &self.spans, start: self.header_len, len, offload })
+    }
+
+    /// Finds buffers for `len` bytes, without taking them.
+    #[inline]
+    fn gather(&mut self, len: usize) -> Result<Result<(), SendError>, Fault> {
+        self.spans.clear();
+        self.chains.clear();
+        let mut room = 0;
+        while room < len {
+            let count = self.chains.len() as u16;
+            if count == self.rx.size() || (count == 1 && !self.mergeable) {
+                return Ok(Err(SendError::TooLong));
+            }
+            if count >= self.rx.waiting() {
+                self.rx.refresh()?;
+                if count >= self.rx.waiting() {
+                    self.starved = true;
+                    return Ok(Err(SendError::Full));
+                }
+            }
+            let (head, chain_len) = self.rx.walk(&self.memory, count, true, &mut self.spans)?;
+            self.chains.push((head, chain_len.min(len - room)));
+            room += chain_len;
+        }
+        Ok(Ok(()))
+    }
+
+    /// Copies pieces, one after the other, into the gathered buffers.
+    #[inline]
+    fn scatter<'a>(&self, pieces: impl Iterator<Item = Span<'a>>) {
+        let (mut buffers, mut buffer) = (self.spans.iter(), Span::EMPTY);
+        for mut piece in pieces {
+            while piece.len() > 0 {
+                if buffer.len() == 0 {
+                    let Some(&next) = buffers.next() else { return };
+                    buffer = next;
+                }
+                // SAFETY: the buffer lies in guest memory, which is mapped writable.
+                let count = unsafe { piece.copy_to(buffer.start().cast_mut(), buffer.len()) };
+                (piece, buffer) = (piece.skip(count), buffer.skip(count));
+            }
+        }
+    }
+}
+
+impl Device for Net {
+    fn offloads(&self) -> Offloads {
+        self.offloads
+    }
+
+    fn window(&self) -> usize {
+        WINDOW
+    }
+
+    fn is_lossless(&self) -> bool {
+        true
+    }
+
+    fn receive(&mut self, max: usize, each: &mut dyn FnMut(Result<Received, DropReason>)) {
+        self.guarded(|net| {
+            net.tx.refresh()?;
+            let count = net.tx.waiting().min(max as u16);
+            for ahead in 0..count {
+                net.tx.prefetch(&net.memory, ahead);
+            }
+            for _ in 0..count {
+                net.spans.clear();
+                let (head, total) = net.tx.walk(&net.memory, 0, false, &mut net.spans)?;
+                net.tx.take(head, 0);
+                each(net.read_frame(total));
+            }
+            Ok(())
+        });
+    }
+
+    fn release(&mut self, count: usize) {
+        self.tx.complete(count as u16);
+    }
+
+    fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError> {
+        let len = self.header_len + head.len() + body.len();
+        self.guarded(|net| net.gather(len)).unwrap_or(Err(SendError::Full))?;
+        if self.rx.waiting() > PREFETCH_DISTANCE {
+            self.rx.prefetch(&self.memory, PREFETCH_DISTANCE);
+        }
+
+        let offload = Offload { verified: offload.verified && self.offloads.checksum, ..offload };
+        let mut bytes = [0; header::LEN + 2];
+        bytes[..header::LEN].copy_from_slice(&header::encode(offload, head));
+        bytes[header::LEN..].copy_from_slice(&(self.chains.len() as u16).to_le_bytes());
+        let front = [bytes[..self.header_len].into(), head.into()];
+        self.scatter(front.into_iter().chain(body.0.iter().copied()));
+
+        for &(head, written) in &self.chains {
+            self.rx.take(head, written as u32);
+        }
+        self.rx.complete(self.chains.len() as u16);
+        self.starved = false;
+        Ok(())
+    }
+
+    fn has_room(&mut self) -> bool {
+        self.guarded(|net| {
+            net.starved &= !net.rx.refresh()?;
+            Ok(!net.starved)
+        }) == Some(true)
+    }
+
+    fn flush(&mut self) -> bool {
+        self.rx.publish();
+        self.tx.publish();
+        true
+    }
+
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [Some(self.rx.kick.as_fd()), Some(self.tx.kick.as_fd())]
+    }
+
+    fn arm(&mut self, room: bool) -> bool {
+        self.guarded(|net| {
+            let frames = net.tx.ask_for_kick()?;
+            let buffers = room && net.rx.ask_for_kick()?;
+            net.starved &= !buffers;
+            Ok(frames || buffers)
+        }) != Some(true)
+    }
+
+    fn disarm(&mut self) {
+        self.rx.silence_kicks();
+        self.tx.silence_kicks();
+    }
+
+    fn fault(&self) -> Option<&'static str> {
+        self.fault
+    }
+}

@@ -1,0 +1,262 @@
+//! A split virtqueue, from the device's side (virtio 1.2, section 2.7).
+//!
+//! Buffers are used in the order that they were offered, so one position serves for both the
+//! available and the used ring, and the used index in guest memory is all the state there is. Every
+//! value is read from the guest once, and checked before it is used. virtio-queue's own accessors
+//! publish one element at a time and log what a guest provokes, so only its descriptor is used here.
+
+use std::fs::File;
+use std::io::Write;
+use std::sync::atomic::{AtomicU16, Ordering, fence};
+
+use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_NOTIFY};
+use virtio_queue::desc::split::Descriptor;
+
+use super::Memory;
+use crate::span::{Span, prefetch};
+
+pub const MAX_RING_SIZE: u16 = 1024;
+/// The most descriptors that one frame may take, in all of its chains.
+pub const MAX_DESCRIPTORS: usize = 2 * MAX_RING_SIZE as usize;
+
+/// What a driver did wrong.
+pub type Fault = &'static str;
+
+pub struct RingSetup {
+    pub size: u16,
+    pub descriptors: u64,
+    pub available: u64,
+    pub used: u64,
+    pub event_index: bool,
+    pub kick: File,
+    pub call: Option<File>,
+}
+
+/// It points into a [`Memory`], which its owner must keep beside it.
+pub struct Ring {
+    descriptors: *const u8,
+    available: *mut u16,
+    used: *mut u16,
+    size: u16,
+    event_index: bool,
+    /// The available index, as last read.
+    offered: u16,
+    /// The first chain that is not taken, not completed, and not published.
+    taken: u16,
+    completed: u16,
+    published: u16,
+    pub kick: File,
+    call: Option<File>,
+}
+
+// SAFETY: the pointers lead into shared mappings, which any thread may use.
+unsafe impl Send for Ring {}
+
+impl Ring {
+    /// # Safety
+    /// `memory` must outlive the ring.
+    pub unsafe fn new(memory: &Memory, setup: RingSetup) -> Result<Self, Fault> {
+        let size = usize::from(setup.size);
+        if !size.is_power_of_two() {
+            return Err("a ring's size is not a power of two");
+        }
+        let find = |address: u64, len: usize, align: usize| {
+            let start =
+                memory.find(address, len).filter(|start| start.addr().is_multiple_of(align));
+            start.ok_or("a ring is misaligned or outside guest memory")
+        };
+        let mut ring = Self {
+            descriptors: find(setup.descriptors, 16 * size, 16)?,
+            available: find(setup.available, 6 + 2 * size, 2)?.cast(),
+            used: find(setup.used, 6 + 8 * size, 4)?.cast(),
+            size: setup.size,
+            event_index: setup.event_index,
+            offered: 0,
+            taken: 0,
+            completed: 0,
+            published: 0,
+            kick: setup.kick,
+            call: setup.call,
+        };
+        let start = u16::from_le(ring.used_word(1).load(Ordering::Acquire));
+        (ring.offered, ring.taken, ring.completed, ring.published) = (start, start, start, start);
+        ring.silence_kicks();
+        Ok(ring)
+    }
+
+    pub fn size(&self) -> u16 {
+        self.size
+    }
+
+    /// Chains that are known to wait.
+    #[inline]
+    pub fn waiting(&self) -> u16 {
+        self.offered.wrapping_sub(self.taken)
+    }
+
+    /// Looks for more chains. Returns whether there are any that were not known.
+    #[inline]
+    pub fn refresh(&mut self) -> Result<bool, Fault> {
+        let offered = u16::from_le(self.available_word(1).load(Ordering::Acquire));
+        let in_use = offered.wrapping_sub(self.published);
+        if in_use > self.size || in_use < self.taken.wrapping_sub(self.published) {
+            return Err("the available index jumped");
+        }
+        Ok(std::mem::replace(&mut self.offered, offered) != offered)
+    }
+
+    /// Asks for the start of the buffer `ahead` chains from the next.
+    #[inline]
+    pub fn prefetch(&self, memory: &Memory, ahead: u16) {
+        // SAFETY: the table has `size` descriptors.
+        let descriptor =
+            unsafe { read_descriptor(self.descriptors, self.head(ahead) & (self.size - 1)) };
+        if let Some(start) = memory.find(descriptor.addr().0, 0) {
+            prefetch(start);
+            prefetch(start.wrapping_add(64));
+        }
+    }
+
+    /// Adds to `spans` the buffers of the chain that is `ahead` from the next, and returns its head
+    /// and its length. `spans` must have room for [`MAX_DESCRIPTORS`].
+    #[inline]
+    pub fn walk(
+        &self,
+        memory: &Memory,
+        ahead: u16,
+        writable: bool,
+        spans: &mut Vec<Span<'static>>,
+    ) -> Result<(u16, usize), Fault> {
+        let head = self.head(ahead);
+        let (mut table, mut table_len, mut nested) =
+            (self.descriptors, u32::from(self.size), false);
+        let (mut index, mut total) = (head, 0);
+        loop {
+            if u32::from(index) >= table_len {
+                return Err("a descriptor's index is outside its table");
+            }
+            if spans.len() == MAX_DESCRIPTORS {
+                return Err("a descriptor chain loops, or is too long");
+            }
+            // SAFETY: `table` was checked to have `table_len` descriptors.
+            let descriptor = unsafe { read_descriptor(table, index) };
+            let len = descriptor.len() as usize;
+            let start =
+                memory.find(descriptor.addr().0, len).ok_or("a buffer is outside guest memory")?;
+            if descriptor.refers_to_indirect_table() {
+                if std::mem::replace(&mut nested, true) {
+                    return Err("an indirect table is nested");
+                }
+                (table, table_len, index) = (start, descriptor.len() / 16, 0);
+                continue;
+            }
+            if descriptor.is_write_only() != writable {
+                return Err("a buffer has the wrong direction");
+            }
+            // SAFETY: the range lies in `memory`, which outlives the device that hands spans out.
+            spans.push(unsafe { Span::new(start, len) });
+            total += len;
+            if !descriptor.has_next() {
+                return Ok((head, total));
+            }
+            index = descriptor.next();
+        }
+    }
+
+    /// Takes the next chain, and prepares its used element.
+    #[inline]
+    pub fn take(&mut self, head: u16, written: u32) {
+        let slot = usize::from(self.taken & (self.size - 1));
+        let element = [u32::from(head).to_le(), written.to_le()];
+        // SAFETY: the used ring has `size` elements behind two words, aligned to four.
+        unsafe { self.used.add(2 + 4 * slot).cast::<[u32; 2]>().write_volatile(element) };
+        self.taken = self.taken.wrapping_add(1);
+    }
+
+    /// Lets the next [`publish`](Self::publish) return the oldest chains taken.
+    #[inline]
+    pub fn complete(&mut self, count: u16) {
+        self.completed = self.completed.wrapping_add(count);
+    }
+
+    /// Returns the completed chains all at once, and interrupts the guest if it wants that.
+    #[inline]
+    pub fn publish(&mut self) {
+        let count = self.completed.wrapping_sub(self.published);
+        if count == 0 {
+            return;
+        }
+        self.published = self.completed;
+        self.used_word(1).store(self.published.to_le(), Ordering::Release);
+        // The guest writes its wish and then reads the index; this is the other half of that.
+        fence(Ordering::SeqCst);
+        let wanted = if self.event_index {
+            let event = u16::from_le(self.available_word(2 + self.size).load(Ordering::Relaxed));
+            self.published.wrapping_sub(event).wrapping_sub(1) < count
+        } else {
+            let flags = u16::from_le(self.available_word(0).load(Ordering::Relaxed));
+            u32::from(flags) & VRING_AVAIL_F_NO_INTERRUPT == 0
+        };
+        if wanted {
+            self.interrupt();
+        }
+    }
+
+    pub fn interrupt(&self) {
+        // A counter that is too full to add to is ringing already.
+        let _ = self.call.as_ref().map(|mut call| call.write(&1u64.to_ne_bytes()));
+    }
+
+    /// Asks for a kick when a chain is added, and returns whether one has been added already.
+    pub fn ask_for_kick(&mut self) -> Result<bool, Fault> {
+        match self.event_index {
+            true => {
+                self.used_word(2 + 4 * self.size).store(self.offered.to_le(), Ordering::Relaxed)
+            }
+            false => self.used_word(0).store(0, Ordering::Relaxed),
+        }
+        fence(Ordering::SeqCst);
+        self.refresh()
+    }
+
+    /// With an event index there is nothing to do: the guest kicks only when it passes the index.
+    pub fn silence_kicks(&mut self) {
+        if !self.event_index {
+            self.used_word(0).store((VRING_USED_F_NO_NOTIFY as u16).to_le(), Ordering::Relaxed);
+        }
+    }
+
+    #[inline]
+    fn head(&self, ahead: u16) -> u16 {
+        let slot = self.taken.wrapping_add(ahead) & (self.size - 1);
+        u16::from_le(self.available_word(2 + slot).load(Ordering::Relaxed))
+    }
+
+    #[inline]
+    fn available_word(&self, index: u16) -> &AtomicU16 {
+        debug_assert!(index <= 2 + self.size);
+        // SAFETY: `new` checked that the ring is mapped and aligned for 3 + size words.
+        unsafe { AtomicU16::from_ptr(self.available.add(index.into())) }
+    }
+
+    #[inline]
+    fn used_word(&self, index: u16) -> &AtomicU16 {
+        debug_assert!(index <= 2 + 4 * self.size);
+        // SAFETY: `new` checked that the ring is mapped and aligned for 3 + 4 × size words.
+        unsafe { AtomicU16::from_ptr(self.used.add(index.into())) }
+    }
+}
+
+/// # Safety
+/// `table` must have more than `index` descriptors. It need not be aligned.
+#[inline]
+unsafe fn read_descriptor(table: *const u8, index: u16) -> Descriptor {
+    #[derive(Clone, Copy)]
+    #[repr(C, packed)]
+    struct Unaligned(u64, u64);
+    // SAFETY: it is in the table, as the caller promises. Being volatile, it is read only once.
+    let Unaligned(address, rest) =
+        unsafe { table.cast::<Unaligned>().add(index.into()).read_volatile() };
+    let rest = u64::from_le(rest);
+    Descriptor::new(u64::from_le(address), rest as u32, (rest >> 32) as u16, (rest >> 48) as u16)
+}

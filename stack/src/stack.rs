@@ -9,7 +9,7 @@ use crate::flow::{
 use crate::frame::{Frame, Kind, Offloads, Payload};
 use crate::pool::Pool;
 use crate::port::{Links, MAX_PORTS, PortConfig, PortId};
-use crate::switch::MacTable;
+use crate::switch::{MacTable, Station};
 use crate::tcp::{Connection, Fate, Flags, Segment, Shared, TooBig};
 use crate::time::{Instant, Micros, SECOND};
 use crate::timers::Timers;
@@ -78,8 +78,11 @@ impl<'a> Stack<'a> {
     /// Starts to hand back each of a port's terminated connections.
     pub fn hand_back(&mut self, now: Instant, port: PortId) {
         for flow in self.flows.ids() {
-            if self.flows.port(flow, Leg::Guest) == port {
-                self.hand_back_flow(now, flow, SwitchReason::Drained);
+            if let (record, State::Terminated(connection)) = self.flows.get(flow)
+                && record.ports[Leg::Guest] == port.0
+            {
+                connection.hand_back(now, SwitchReason::Drained);
+                self.timers.no_later_than(flow, now);
             }
         }
     }
@@ -172,7 +175,7 @@ impl<'a> Stack<'a> {
             (_, Kind::Icmp) => self.handle_icmp(now, route, frame, rest),
             (_, Kind::TcpFragment) => {
                 if let Some((flow, _)) = self.flows.find_frame(route.ingress, route.target, frame) {
-                    self.hand_back_flow(now, flow, SwitchReason::IpOptions);
+                    self.leave_irregular(now, flow);
                 }
                 Verdict::Forward
             }
@@ -234,10 +237,7 @@ impl<'a> Stack<'a> {
             state => matches!(state, State::Terminated(_)),
         };
         if frame.layout.extended && !flags.has(Flags::SYN) {
-            match self.flows.state(flow) {
-                State::Opening(_) => self.switch(now, flow, SwitchReason::IpOptions),
-                _ => self.hand_back_flow(now, flow, SwitchReason::IpOptions),
-            }
+            self.leave_irregular(now, flow);
         }
         if !frame.tcp_checksum_holds(rest) {
             return if terminated { Verdict::Drop(DropReason::Checksum) } else { Verdict::Forward };
@@ -363,7 +363,16 @@ impl<'a> Stack<'a> {
     }
 
     fn add_flow(&mut self, ingress: PortId, target: Target, syn: &Frame) -> Option<(FlowId, Leg)> {
-        let Target::Port(egress) = target else { return None };
+        let egress = match target {
+            Target::Port(port) => port,
+            // A wrong guess only means that the SYN-ACK matches no flow.
+            Target::Flood => {
+                self.macs.last_port(Station::new(0, &syn.head()[..6])).unwrap_or(PortId::UPLINK)
+            }
+        };
+        if egress == ingress {
+            return None;
+        }
         let (leg, ports) = match ingress {
             PortId::UPLINK => (Leg::Wire, [egress, ingress]),
             _ => (Leg::Guest, [ingress, egress]),
@@ -380,10 +389,15 @@ impl<'a> Stack<'a> {
         Some((flow?, leg))
     }
 
-    fn hand_back_flow(&mut self, now: Instant, flow: FlowId, reason: SwitchReason) {
-        if let (_, State::Terminated(connection)) = self.flows.get(flow) {
-            connection.hand_back(now, reason);
-            self.timers.no_later_than(flow, now);
+    /// A flow has a fragment, or a segment with IP options.
+    fn leave_irregular(&mut self, now: Instant, flow: FlowId) {
+        match self.flows.get(flow).1 {
+            State::Opening(_) => self.switch(now, flow, SwitchReason::IpOptions),
+            State::Terminated(connection) => {
+                connection.bypassed(now, SwitchReason::IpOptions);
+                self.timers.no_later_than(flow, now);
+            }
+            _ => {}
         }
     }
 

@@ -9,6 +9,9 @@ const AGE_LIMIT: u32 = 300 * SECOND;
 const GUEST_LIMIT: u32 = 256;
 const UPLINK_LIMIT: u32 = 8192;
 const TOTAL_LIMIT: usize = 32768;
+/// This many of a port's addresses stay past their age, so that a SYN that is flooded to a guest
+/// that has long been silent can still start a flow.
+const REMEMBERED: u32 = 16;
 const SWEEP_INTERVAL: u32 = 10 * SECOND;
 
 /// A MAC address within a VLAN.
@@ -61,6 +64,11 @@ impl MacTable {
         self.entries.get(&station).filter(|entry| now < entry.seen + AGE_LIMIT).map(|e| e.port)
     }
 
+    /// Where an address was last seen, however long ago.
+    pub fn last_port(&self, station: Station) -> Option<PortId> {
+        self.entries.get(&station).map(|entry| entry.port)
+    }
+
     /// An address beyond a limit is not learned, so frames to it are flooded.
     #[inline]
     pub fn learn(&mut self, now: Instant, station: Station, port: PortId) {
@@ -82,9 +90,12 @@ impl MacTable {
         }
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
-            for (_, old) in self.entries.extract_if(|_, entry| now >= entry.seen + AGE_LIMIT) {
-                self.learned[old.port.index()] -= 1;
-            }
+            self.entries.retain(|_, entry| {
+                let learned = &mut self.learned[entry.port.index()];
+                let keep = now < entry.seen + AGE_LIMIT || *learned <= REMEMBERED;
+                *learned -= u32::from(!keep);
+                keep
+            });
         }
         let limit = if port == PortId::UPLINK { UPLINK_LIMIT } else { GUEST_LIMIT };
         let learned = &mut self.learned[port.index()];
@@ -131,6 +142,7 @@ mod tests {
         table.learn(Instant(0), station(2000), PortId(2));
         assert_eq!(table.find(Instant(0), station(2000)), Some(PortId(2)));
         table.learn(Instant(0) + AGE_LIMIT, station(999), PortId(1));
-        assert_eq!(table.len(), 1);
+        assert_eq!(table.find(Instant(0) + AGE_LIMIT, station(999)), Some(PortId(1)));
+        assert_eq!(table.len(), 16 + 1 + 1);
     }
 }

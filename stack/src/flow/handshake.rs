@@ -113,8 +113,13 @@ impl Handshake {
     }
 
     fn observe_ack(&self, from_client: bool, segment: &Segment) -> Progress {
-        // Before the SYN-ACK, this belongs to an earlier connection with the same ports.
-        let Some(answer) = self.syn_ack else { return Progress::Pending };
+        let Some(answer) = self.syn_ack else {
+            // Either the SYN was a late duplicate, or this is from an earlier connection.
+            let position = if from_client { segment.seq } else { segment.ack };
+            let under_way = position.is_within(self.syn.seq + 1, self.syn.seq + 65536);
+            let reason = self.obstacle.unwrap_or(SwitchReason::Unseen);
+            return if under_way { Progress::Switch(reason) } else { Progress::Pending };
+        };
         let (asked, agreed) = (self.syn.options, answer.options);
         if let Some(reason) = self.obstacle.or(asked.obstacle).or(agreed.obstacle) {
             return Progress::Switch(reason);

@@ -15,6 +15,8 @@ const GUEST_INITIAL_WINDOW: u32 = 1 << 20;
 const MAX_WINDOW: u32 = 1 << 29;
 /// A frame that is due this soon goes now: a timer would cost more than it gains.
 const PACING_HORIZON: Micros = 100;
+/// The most lateness that pacing makes up for.
+const CATCH_UP: Micros = 10 * MILLI;
 
 pub struct Window {
     pub cwnd: u32,
@@ -88,6 +90,8 @@ pub struct Congestion {
     limited: bool,
     round_end: Seq,
     paced: bool,
+    /// Nothing but the pace has stopped the sender since it last did.
+    held_back: bool,
     pub send_at: Instant,
     /// Bytes that may leave unpaced after a pause, so that a short reply is never spread out.
     unpaced: u32,
@@ -111,6 +115,7 @@ impl Congestion {
             limited: false,
             round_end: start,
             paced: control.is_some(),
+            held_back: false,
             send_at: Instant(0),
             unpaced: 0,
         }
@@ -217,11 +222,12 @@ impl Congestion {
     }
 
     pub fn on_window_full(&mut self) {
-        self.limited = true;
+        (self.limited, self.held_back) = (true, false);
     }
 
     pub fn on_ran_dry(&mut self, in_flight: u32) {
         self.limited &= in_flight >= self.window.cwnd / 2;
+        self.held_back = false;
     }
 
     /// Sending starts again after `idle` with nothing in flight (RFC 5681, section 4.1).
@@ -235,8 +241,14 @@ impl Congestion {
         }
     }
 
-    pub fn may_send(&self, now: Instant) -> bool {
+    pub fn is_due(&self, now: Instant) -> bool {
         self.unpaced > 0 || self.send_at <= now + PACING_HORIZON
+    }
+
+    /// Whether the pace allows a frame that is otherwise ready.
+    pub fn may_send(&mut self, now: Instant) -> bool {
+        self.held_back |= !self.is_due(now);
+        self.is_due(now)
     }
 
     /// The largest frame: a millisecond's worth, or more on a path too short for bursts to matter.
@@ -255,9 +267,11 @@ impl Congestion {
         let paced = len.saturating_sub(self.unpaced);
         self.unpaced = self.unpaced.saturating_sub(len);
         if let Some(rate) = self.pacing_rate(rtt) {
-            // Up to half of a gap makes up for having been late.
             let gap = (paced as f32 / rate).min(rtt.timeout(0) as f32 / 2.0) as Micros;
-            self.send_at = (self.send_at + gap).max(now + gap / 2);
+            // Time lost to a late timer is made up, or BBR would measure it and slow down further.
+            let credit = if self.held_back { (rtt.smoothed() / 2).min(CATCH_UP) } else { 0 };
+            self.send_at =
+                self.send_at.max(Instant(now.0.saturating_sub(credit.max(gap / 2).into()))) + gap;
         }
     }
 

@@ -84,6 +84,8 @@ pub struct Stream {
     pub awaits_answer: bool,
     /// That question is still to be passed on.
     pub question_due: bool,
+    /// Since when all of this end's segments have been unacceptable.
+    pub doubted_since: Instant,
 }
 
 pub struct Connection {
@@ -95,6 +97,8 @@ pub struct Connection {
     pub(super) challenge_at: Instant,
     /// Why it is being handed back, and until when holes are waited for.
     pub(super) leaving: Option<(SwitchReason, Instant)>,
+    /// Bytes pass without tcps too, so an end may acknowledge what was never sent from here.
+    pub(super) is_bypassed: bool,
     /// A SYN that may be the start of a new connection, and its leg.
     pub(super) reopening: Option<(Leg, Syn)>,
 }
@@ -153,14 +157,28 @@ impl Connection {
                 ident: ledger.received.0 as u16,
                 awaits_answer: false,
                 question_due: false,
+                doubted_since: Instant::NEVER,
             }
         });
-        Self { streams, heard: now, challenge_at: now, leaving: None, reopening: None }
+        Self {
+            streams,
+            heard: now,
+            challenge_at: now,
+            leaving: None,
+            is_bypassed: false,
+            reopening: None,
+        }
     }
 
     /// Stops taking new data. Once all that is owed is delivered, the ends go on directly.
     pub fn hand_back(&mut self, now: Instant, reason: SwitchReason) {
         self.leaving.get_or_insert((reason, now + HAND_BACK_PATIENCE));
+    }
+
+    /// Hands back a connection of which tcps does not see every segment.
+    pub fn bypassed(&mut self, now: Instant, reason: SwitchReason) {
+        self.is_bypassed = true;
+        self.hand_back(now, reason);
     }
 
     pub fn free(&mut self, shared: &mut Shared) {

@@ -8,9 +8,10 @@ use crate::counters::{DropReason, SwitchReason};
 use crate::flow::{Leg, Syn};
 use crate::frame::{Frame, Payload};
 use crate::stack::Verdict;
-use crate::time::{MILLI, Micros};
+use crate::time::{Instant, MILLI, Micros, SECOND};
 
 const CHALLENGE_INTERVAL: Micros = 100 * MILLI;
+const DOUBT_TIME: Micros = SECOND;
 /// The longest that data waits for more, to reach the guest in one frame.
 const MERGE_TIME: Micros = MILLI;
 /// After this many time-outs in a row on a leg, nothing more is acknowledged in that end's name, so
@@ -36,6 +37,7 @@ impl Connection {
         }
         if !self.is_acceptable(cx, leg, segment) {
             self.challenge(cx, leg, segment);
+            self.doubt(cx, leg);
             return REFUSED;
         }
         self.hear(cx, leg, segment);
@@ -130,12 +132,7 @@ impl Connection {
 
         let (stream, ledger) =
             (&mut self.streams[leg.other()], &mut cx.record.ledgers[leg.other()]);
-        let bypassed = matches!(self.leaving, Some((SwitchReason::IpOptions, _)));
-        if bypassed
-            && segment.ack > stream.sender.next
-            && segment.ack <= stream.receiver.offered + 1
-        {
-            // Fragments reach this end directly, so it can acknowledge what was never sent from here.
+        if self.is_bypassed && segment.ack.beyond(stream.sender.next) > 0 {
             stream.sender.next = segment.ack;
             if segment.ack > ledger.end() {
                 stream.receiver.reassembly.clear(cx.islands);
@@ -155,9 +152,19 @@ impl Connection {
         }
     }
 
+    /// An end that says nothing acceptable for long may know more than tcps does: segments can have
+    /// passed another way, or before a duplicated handshake. The ends are the better judges.
+    fn doubt(&mut self, cx: &Context, leg: Leg) {
+        let since = &mut self.streams[leg].doubted_since;
+        *since = cx.now.min(*since);
+        if cx.now >= *since + DOUBT_TIME {
+            self.bypassed(cx.now, SwitchReason::Unseen);
+        }
+    }
+
     /// Notes that an end is there, and how it speaks.
     fn hear(&mut self, cx: &mut Context, leg: Leg, segment: &Segment) {
-        self.heard = cx.now;
+        (self.heard, self.streams[leg].doubted_since) = (cx.now, Instant::NEVER);
         let end = &mut cx.record.ends[leg];
         segment.teach(end);
         let receiver = &mut self.streams[leg].receiver;

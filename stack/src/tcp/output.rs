@@ -2,6 +2,7 @@
 
 use super::connection::{Connection, Context, Fate};
 use super::emit::{Outgoing, TIMESTAMP_LEN, gso_kind};
+use super::receiver::Offer;
 use super::sender::{Expiry, Plan};
 use super::{Flags, Seq};
 use crate::arena::Record;
@@ -62,10 +63,11 @@ impl Connection {
                 && ledger.reset == 0
                 && self.streams[leg].receiver.reassembly.high().is_none()
         };
-        if !Leg::BOTH.into_iter().all(settled) {
-            return Fate::Continues;
-        }
         let idle = cx.now >= self.heard.plus_seconds(IDLE_SECONDS);
+        if !Leg::BOTH.into_iter().all(settled) {
+            // By now this can only be a reset for a port that has not come back.
+            return if idle { Fate::Closed } else { Fate::Continues };
+        }
         if cx.record.ledgers.iter().all(|ledger| ledger.fin != 0) {
             return if out.status.blocked == [None; 2] || idle {
                 Fate::Closed
@@ -88,7 +90,7 @@ impl Connection {
 
     /// When [`transmit`](Self::transmit), which has just given `status`, has more to do.
     pub fn deadline(&self, now: Instant, record: &Record, status: &FlowStatus) -> Instant {
-        let mut deadline = self.heard.plus_seconds(IDLE_SECONDS).max(now + SECOND);
+        let mut deadline = self.heard.plus_seconds(IDLE_SECONDS);
         for to in Leg::BOTH.into_iter().filter(|&to| record.ledgers[to].reset == 0) {
             let (stream, ledger) = (&self.streams[to.other()], &record.ledgers[to.other()]);
             deadline = deadline.min(stream.sender.deadline(ledger));
@@ -173,9 +175,13 @@ impl Connection {
     }
 
     fn ack_due(&self, cx: &Context, to: Leg, stretch: u32, mss: u32) -> bool {
-        let ledger = &cx.record.ledgers[to];
-        let (_, edge) = window(cx.record, to, self.edge(cx, to));
-        self.streams[to].receiver.ack_due(cx.now, ledger, edge, stretch, mss)
+        let offer = self.offer(cx, to, self.edge(cx, to));
+        self.streams[to].receiver.ack_due(cx.now, &cx.record.ledgers[to], offer, stretch, mss)
+    }
+
+    fn offer(&self, cx: &Context, to: Leg, edge: Seq) -> Offer {
+        let shift = cx.record.ends[to.other()].window_shift;
+        self.streams[to].receiver.offer(&cx.record.ledgers[to], edge, shift)
     }
 
     fn plan(&mut self, cx: &Context, to: Leg, segments: bool) -> Option<Plan> {
@@ -274,11 +280,12 @@ impl Connection {
     /// A plain ACK that offers up to `edge`.
     fn outgoing(&self, cx: &Context, to: Leg, edge: Seq) -> Outgoing {
         let (receiver, stream) = (&self.streams[to].receiver, &self.streams[to.other()]);
+        let Offer { ack, window, .. } = self.offer(cx, to, edge);
         Outgoing {
             seq: stream.sender.next,
-            ack: cx.record.ledgers[to].ack(),
+            ack,
             flags: Flags::ACK | Flags::ECE.when(receiver.echo_congestion),
-            window: window(cx.record, to, edge).0,
+            window,
             ts_ecr: receiver.ts_recent,
             ident: stream.ident,
             mss: stream.sender.mss(),
@@ -338,11 +345,4 @@ impl Connection {
             segment: sender.mss(),
         }
     }
-}
-
-/// The window field that offers up to `edge` on a leg, and the edge that it really offers.
-fn window(record: &Record, to: Leg, edge: Seq) -> (u16, Seq) {
-    let (ack, shift) = (record.ledgers[to].ack(), record.ends[to.other()].window_shift);
-    let field = (edge.beyond(ack) >> shift).min(65535);
-    (field as u16, ack + (field << shift))
 }

@@ -10,12 +10,20 @@ use crate::pool::Buffer;
 use crate::time::{Instant, MILLI, Micros};
 
 /// The longest that an ACK waits for data to ride on.
-const ACK_DELAY: Micros = 2 * MILLI;
+const ACK_DELAY: Micros = MILLI;
 /// Enough duplicate ACKs at once for a sender without SACK to retransmit.
 const MAX_DUPLICATE_ACKS: u8 = 8;
 
 /// The pool has no chunk for data that is in the window.
 pub struct NoMemory;
+
+/// An ACK number, a window field, and the edge that the two make.
+#[derive(Clone, Copy)]
+pub struct Offer {
+    pub ack: Seq,
+    pub window: u16,
+    edge: Seq,
+}
 
 pub struct Receiver {
     pub reassembly: Reassembly,
@@ -135,17 +143,32 @@ impl Receiver {
         self.ack_at
     }
 
-    /// Whether an ACK must go now, even without data. `edge` is what could be offered, and
-    /// `stretch` how much data one ACK may cover.
+    /// What a segment can say, if it may offer up to `edge`.
+    ///
+    /// A scaled window is rounded down (rule 2), which can take back less than one unit of it, as
+    /// RFC 7323 allows. Some senders never recover if that closes the window, so then the last few
+    /// bytes wait for their ACK until the other end has given its own.
+    pub fn offer(&self, ledger: &Ledger, edge: Seq, shift: u8) -> Offer {
+        let (mut ack, unit) = (ledger.ack(), 1 << shift);
+        let closes = edge.beyond(ack) < unit && self.told_edge > ack && self.told_edge <= edge;
+        if closes && ledger.held() > 0 {
+            ack = self.told_edge.back(unit).max(self.acked);
+        }
+        let window = (edge.beyond(ack) >> shift).min(65535);
+        Offer { ack, window: window as u16, edge: ack + (window << shift) }
+    }
+
+    /// Whether an ACK must go now, even without data. `stretch` is how much one ACK may cover.
     pub fn ack_due(
         &self,
         now: Instant,
         ledger: &Ledger,
-        edge: Seq,
+        offer: Offer,
         stretch: u32,
         mss: u32,
     ) -> bool {
-        let (known, gain) = (self.told_edge.beyond(ledger.ack()), edge.beyond(self.told_edge));
+        let (known, gain) =
+            (self.told_edge.beyond(ledger.ack()), offer.edge.beyond(self.told_edge));
         // A sender that could be waiting for the window hears of it at once; others with their ACK.
         let worth_an_update = ledger.fin == 0 && gain > 0 && (known < mss || gain >= known / 2);
         // The real end has acknowledged everything, so a bridge would have delivered an ACK by now.
@@ -153,7 +176,7 @@ impl Receiver {
         now >= self.ack_at
             || self.lone_acks > 0
             || self.reassembly.has_news()
-            || ledger.received.beyond(self.acked) >= stretch
+            || offer.ack.beyond(self.acked) >= stretch
             || worth_an_update
             || confirmed
     }

@@ -1,0 +1,89 @@
+//! What silence means: the reordering timer, the tail loss probe, the time-out and the window probe.
+
+use super::{Probe, Sender};
+use crate::arena::Ledger;
+use crate::tcp::congestion::{AckEvent, Phase};
+use crate::tcp::list::Slab;
+use crate::tcp::scoreboard::{Mark, Run};
+use crate::time::{Instant, MILLI, Micros};
+
+/// Time-outs in a row after which the end is given up, as by Linux: some 15 minutes.
+const MAX_RETRIES: u8 = 15;
+/// The longest that a receiver delays the ACK of a lone segment.
+const DELAYED_ACK: Micros = 200 * MILLI;
+
+pub enum Expiry {
+    None,
+    /// Ask the end for its window.
+    ProbeWindow,
+    GiveUp,
+}
+
+impl Sender {
+    /// Something is owed where nothing was.
+    pub fn start_timer(&mut self, now: Instant) {
+        self.timer_from = now;
+    }
+
+    /// When [`expire`](Self::expire) has something to do.
+    pub fn deadline(&self, ledger: &Ledger) -> Instant {
+        match ledger.is_settled() {
+            true => Instant::NEVER,
+            false => self.timeout_at().min(self.probe_at()).min(self.rack.deadline),
+        }
+    }
+
+    pub fn expire(&mut self, now: Instant, ledger: &Ledger, runs: &mut Slab<Run>) -> Expiry {
+        if now >= self.path_until {
+            (self.mss, self.path_until) = (self.full_mss, Instant::NEVER);
+        }
+        if now < self.deadline(ledger) {
+            return Expiry::None;
+        }
+        if now >= self.rack.deadline && self.detect_loss(now, runs) {
+            self.reduce(Phase::Recovery, ledger.delivered);
+            self.congestion.on_ack(&AckEvent { lost: true, ..self.event(now) }, None);
+            self.timer_from = now;
+        } else if now >= self.timeout_at() {
+            return self.time_out(now, ledger, runs);
+        } else if now >= self.probe_at() {
+            self.probe = Probe::Due;
+        }
+        Expiry::None
+    }
+
+    fn timeout_at(&self) -> Instant {
+        self.timer_from + self.rtt.timeout(self.backoff)
+    }
+
+    fn probe_at(&self) -> Instant {
+        let (in_flight, srtt) = (self.in_flight(), self.rtt.smoothed());
+        let in_order =
+            self.congestion.phase != Phase::Timeout && self.rack.deadline == Instant::NEVER;
+        if !self.sack || self.probe != Probe::Armed || in_flight == 0 || srtt == 0 || !in_order {
+            return Instant::NEVER;
+        }
+        // A receiver that has a hole does not delay its ACKs.
+        let lone = in_flight <= self.mss() && self.sacked() == 0;
+        let wait = 2 * srtt + if lone { DELAYED_ACK } else { self.probe_floor };
+        self.last_sent.max(self.timer_from) + wait
+    }
+
+    fn time_out(&mut self, now: Instant, ledger: &Ledger, runs: &mut Slab<Run>) -> Expiry {
+        if self.retries >= MAX_RETRIES {
+            return Expiry::GiveUp;
+        }
+        self.retries += 1;
+        (self.backoff, self.timer_from) = (self.backoff.saturating_add(1), now);
+        (self.probe, self.duplicate_acks, self.rack.deadline) = (Probe::Spent, 0, Instant::NEVER);
+        let closed = ledger.edge <= ledger.delivered && ledger.held() > 0;
+        if !closed && !self.board.is_empty() {
+            self.reduce(Phase::Timeout, ledger.delivered);
+        }
+        // A receiver may discard what it has SACKed (RFC 2018, section 8).
+        let reneged = self.board.iter(runs).next().is_some_and(|run| run.mark == Mark::Sacked);
+        let keep = |run: &Run| run.mark == Mark::Sacked && !reneged;
+        self.board.remark(runs, |run| Some(if keep(run) { Mark::Sacked } else { Mark::Lost }));
+        if closed { Expiry::ProbeWindow } else { Expiry::None }
+    }
+}

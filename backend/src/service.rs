@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use log::{info, warn};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use tcps_stack::{PortConfig, PortId};
 
@@ -25,19 +26,24 @@ const DRAIN_STEP: Duration = Duration::from_millis(10);
 const PARTING_TIME: Duration = Duration::from_millis(50);
 
 pub struct Service {
-    ppe: Arc<Handle>,
+    pub ppe: Arc<Handle>,
     guests: usize,
     _sockets: Vec<SocketFile>,
 }
 
 pub fn run(config: &Config) -> Result<()> {
     // Blocked before any thread starts, so that only the wait below sees them.
-    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     signals.thread_block()?;
     start_logging();
+    // Each connected port takes some twenty descriptors.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     let service = Service::start(config)?;
-    let signal = signals.wait()?;
-    info!("{signal}: handing connections back");
+    while signals.wait()? == Signal::SIGHUP {
+        info!("SIGHUP is ignored; SIGTERM stops tcps");
+    }
+    info!("stopping: handing connections back");
     service.stop()
 }
 

@@ -1,1 +1,84 @@
+//! Shows that a PPE neither allocates nor frees. The service runs inside the test, under an
+//! allocator that counts what the thread named `ppe0` asks of it.
 
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use clap::Parser;
+use tcps_guest_tests::link::Faults;
+use tcps_guest_tests::{Backend, Family, Host, Testbed, Wire, converse, driver, transfer};
+
+use crate::config::Config;
+use crate::service::Service;
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+static CALLS: AtomicU64 = AtomicU64::new(0);
+
+fn count() {
+    let mut name = [0u8; 16];
+    // SAFETY: the kernel writes at most sixteen bytes.
+    unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) };
+    CALLS.fetch_add(name.starts_with(b"ppe0\0").into(), Relaxed);
+}
+
+// SAFETY: every call goes to the system's allocator unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count();
+        // SAFETY: the caller's promises are passed on.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        count();
+        // SAFETY: the caller's promises are passed on.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[derive(Parser)]
+struct Arguments {
+    #[command(flatten)]
+    config: Config,
+}
+
+#[test]
+fn a_ppe_allocates_nothing_while_it_carries_traffic() {
+    let bed =
+        Testbed::bare(Backend::TCPS, Wire::Link(Faults { loss: 0.002, ..Default::default() }))
+            .unwrap();
+    let lab = bed.lab.root().display();
+    let line = format!(
+        "tcps --uplink uplink --port a={lab}/vm1.sock --port b={lab}/vm2.sock,cc=bbr --control {lab}/c"
+    );
+    let config = Arguments::parse_from(line.split(' ')).config;
+    let service = bed.host.enter(|| Service::start(&config)).unwrap();
+    let at_start = CALLS.load(Relaxed);
+    assert!(at_start > 0, "the allocator does not see the PPE, which has made its tables");
+
+    let guests = [bed.guest(1).unwrap(), bed.guest_with(2, driver::PLAIN).unwrap()];
+    for (guest, family) in guests.iter().zip([Family::V4, Family::V6]) {
+        transfer(family, &**guest, &bed.far, true, 16 << 20).unwrap();
+        transfer(family, &bed.far, &**guest, true, 16 << 20).unwrap();
+        converse(family, (&**guest, "send=10 recv"), (&bed.far, "recv=10 abort"))
+            .unwrap()
+            .finish()
+            .unwrap();
+        let endpoint = bed.far.new_endpoint(family);
+        let server =
+            bed.far.spawn(&format!("\"$LOAD\" accept {endpoint} count=500 exchange")).unwrap();
+        server.wait_for("listening").unwrap();
+        guest.run(&format!("\"$LOAD\" open {endpoint} count=500 exchange")).unwrap();
+    }
+    transfer(Family::V4, &*guests[0], &*guests[1], true, 16 << 20).unwrap();
+    drop(guests);
+
+    let takeovers: u64 =
+        service.ppe.snapshot(2).unwrap().ports.iter().map(|port| port.tcp.takeovers).sum();
+    assert!(takeovers >= 1000, "{takeovers}");
+    assert_eq!(CALLS.load(Relaxed), at_start);
+    service.stop().unwrap();
+}

@@ -1,6 +1,10 @@
 //! What other threads ask of a PPE. Whatever must be allocated or freed, they do.
 
+use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::thread::Thread;
+
+use nix::sys::eventfd::EventFd;
 
 use rtrb::{Consumer, Producer};
 use tcps_stack::{DropReason, PortConfig, PortCounters, PortId, Usage};
@@ -79,10 +83,11 @@ pub struct Snapshot {
     pub sleeps: u64,
 }
 
-/// The PPE's end of its queues. Each reply wakes the thread that waits for it.
+/// The PPE's end of its queues.
 pub struct Mailbox {
-    pub commands: Consumer<(Command, Thread)>,
-    pub replies: Producer<(Reply, Thread)>,
+    pub commands: Consumer<Command>,
+    pub replies: Producer<Reply>,
+    pub replied: Arc<EventFd>,
     pub faults: Producer<(PortId, &'static str)>,
     pub fault_logger: Thread,
 }
@@ -96,16 +101,16 @@ impl Mailbox {
 }
 
 impl Ppe<'_> {
-    /// Returns false when told to stop.
+    /// Breaks when told to stop.
     #[inline]
-    pub(super) fn obey_commands(&mut self) -> bool {
-        let Ok((command, caller)) = self.mailbox.commands.pop() else { return true };
+    pub(super) fn obey_command(&mut self) -> ControlFlow<()> {
+        let Ok(command) = self.mailbox.commands.pop() else { return ControlFlow::Continue(()) };
         let stop = matches!(command, Command::Stop);
         let reply = self.obey(command);
         // There is room: a caller takes the last reply before it sends a command.
-        let _ = self.mailbox.replies.push((reply, caller.clone()));
-        caller.unpark();
-        !stop
+        let _ = self.mailbox.replies.push(reply);
+        let _ = self.mailbox.replied.write(1);
+        if stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
     #[cold]

@@ -1,11 +1,11 @@
 //! Starts a PPE, and talks to it from other threads.
 
 use std::os::fd::AsFd;
-use std::sync::{Mutex, PoisonError, mpsc};
-use std::thread::{self, Thread};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::thread;
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd::Pid;
@@ -20,12 +20,13 @@ use crate::device::Device;
 use crate::state_dir::ArenaMemory;
 
 /// A PPE that takes longer than this to answer is stuck.
-const ANSWER_TIME: Duration = Duration::from_secs(5);
+const ANSWER_SECONDS: u32 = 5;
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
 struct Line {
-    commands: Producer<(Command, Thread)>,
-    replies: Consumer<(Reply, Thread)>,
+    commands: Producer<Command>,
+    replies: Consumer<Reply>,
+    replied: Arc<EventFd>,
     /// A caller gave up waiting, and its reply is still to come.
     behind: bool,
 }
@@ -71,8 +72,15 @@ impl Handle {
             }
         })?;
         let fault_logger = logger.thread().clone();
-        let mailbox = Mailbox { commands: commands_in, replies: replies_out, faults, fault_logger };
-        let doorbell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        let event = || EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
+        let (doorbell, replied) = (event()?, Arc::new(event()?));
+        let mailbox = Mailbox {
+            commands: commands_in,
+            replies: replies_out,
+            replied: replied.clone(),
+            faults,
+            fault_logger,
+        };
         let idle = Idle::new()?;
         idle.watch(doorbell.as_fd())?;
 
@@ -87,7 +95,11 @@ impl Handle {
             }
         })?;
         outcome.recv()?.with_context(|| format!("cannot pin the PPE to CPU {cpu}"))?;
-        Ok(Self { cpu, line: Mutex::new(Line { commands, replies, behind: false }), doorbell })
+        Ok(Self {
+            cpu,
+            line: Mutex::new(Line { commands, replies, replied, behind: false }),
+            doorbell,
+        })
     }
 
     pub fn configure(&self, port: PortId, weight: u32, tcp: PortConfig) -> Result<()> {
@@ -143,10 +155,7 @@ impl Handle {
         if line.behind {
             line.reply()?;
         }
-        ensure!(
-            line.commands.push((command, thread::current())).is_ok(),
-            "the PPE takes no commands"
-        );
+        ensure!(line.commands.push(command).is_ok(), "the PPE takes no commands");
         line.behind = true;
         self.doorbell.write(1)?;
         line.reply()
@@ -156,20 +165,15 @@ impl Handle {
 impl Line {
     fn reply(&mut self) -> Result<Reply> {
         // Counted in short waits, so that a process that was stopped for a while is not judged stuck.
-        let step = ANSWER_TIME / 50;
-        let mut waited = Duration::ZERO;
-        while waited < ANSWER_TIME {
-            if let Ok((reply, _)) = self.replies.pop() {
+        for _ in 0..10 * ANSWER_SECONDS {
+            let _ = poll(&mut [PollFd::new(self.replied.as_fd(), PollFlags::POLLIN)], 100u8);
+            if self.replied.read().is_ok() {
                 self.behind = false;
-                return Ok(reply);
+                return Ok(self.replies.pop()?);
             }
-            let since = Instant::now();
-            thread::park_timeout(step);
-            waited += since.elapsed().min(step);
         }
         bail!(
-            "the PPE has not answered for {} s; is its CPU taken by something else?",
-            ANSWER_TIME.as_secs()
+            "the PPE has not answered for {ANSWER_SECONDS} s; is its CPU taken by something else?"
         )
     }
 }

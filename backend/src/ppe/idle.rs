@@ -12,6 +12,10 @@ use super::intake::HOLD_LIMIT;
 
 /// How long the PPE goes on polling after its last work, in microseconds.
 const POLL_TIME: u32 = 50;
+/// A PPE that was kept from its CPU this long by giving way shares it with a busy thread. For a
+/// while it then sleeps rather than polls, since the kernel favours a thread that wakes.
+const LOST_SLICE: u32 = 1000;
+const CROWDED_TIME: u32 = 100_000;
 /// How soon a device that could not flush is tried again, at first and at most.
 const RETRY: (u32, u32) = (50, 10_000);
 
@@ -22,6 +26,8 @@ pub struct Idle {
     /// Microseconds spent in turns that had work.
     pub busy: u64,
     was_busy: bool,
+    yielded: bool,
+    crowded_until: Instant,
     pub sleeps: u64,
 }
 
@@ -34,6 +40,8 @@ impl Idle {
             last_turn: Instant(0),
             busy: 0,
             was_busy: false,
+            yielded: false,
+            crowded_until: Instant(0),
             sleeps: 0,
         })
     }
@@ -68,13 +76,17 @@ impl Ppe<'_> {
             idle.busy += u64::from(since_last_turn);
             idle.last_work = *now;
         }
+        if std::mem::take(&mut idle.yielded) && since_last_turn > LOST_SLICE {
+            idle.crowded_until = *now + CROWDED_TIME;
+        }
         let quiet = now.since(idle.last_work);
         if worked {
             return;
         }
-        if quiet < POLL_TIME {
+        if quiet < POLL_TIME && *now >= idle.crowded_until {
             // On a core of its own this returns at once. On a shared one, the work that the PPE
             // is waiting for may be another thread's.
+            idle.yielded = true;
             return std::thread::yield_now();
         }
 

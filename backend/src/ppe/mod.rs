@@ -61,8 +61,11 @@ impl<'a> Ppe<'a> {
     }
 
     fn run(&mut self) {
-        while self.obey_commands() {
+        loop {
             self.now = Instant(self.started.elapsed().as_micros() as u64);
+            if self.obey_command().is_break() {
+                return;
+            }
 
             // The event handler and the demultiplexer fill the receive queues.
             let received = self.poll_rings();

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use libc::{c_int, tpacket2_hdr};
 use memmap2::{MmapOptions, MmapRaw};
 use nix::ifaddrs::getifaddrs;
-use nix::sys::socket::{LinkAddr, SockaddrLike, bind, getsockname};
+use nix::sys::socket::{LinkAddr, SockaddrLike, bind};
 use socket2::{Domain, SockFilter, Socket, Type};
 use tcps_stack::{DropReason, Offload, Offloads};
 
@@ -46,7 +46,7 @@ pub struct Packet {
 
 impl Packet {
     pub fn open(interface: &str) -> Result<Self> {
-        let index = ethernet_index(interface)?;
+        let link = ethernet_link(interface)?;
         // With protocol 0 it receives nothing before it is bound.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).map_err(
             |error| match error.kind() {
@@ -58,7 +58,7 @@ impl Packet {
                 _ => anyhow!("cannot open a packet socket: {error}"),
             },
         )?;
-        let rings = configure(&socket, index).context("cannot set up the packet socket")?;
+        let rings = configure(&socket, link).context("cannot set up the packet socket")?;
         Ok(Self { socket, rings, rx_first: 0, rx_held: 0, tx_next: 0, tx_pending: None })
     }
 
@@ -201,7 +201,7 @@ impl Device for Packet {
     }
 }
 
-fn ethernet_index(interface: &str) -> Result<c_int> {
+fn ethernet_link(interface: &str) -> Result<libc::sockaddr_ll> {
     let links: Vec<_> = getifaddrs()
         .context("cannot list the network interfaces")?
         .filter_map(|entry| {
@@ -219,10 +219,10 @@ fn ethernet_index(interface: &str) -> Result<c_int> {
             "uplink {interface} is down; nothing passes before `ip link set {interface} up`"
         );
     }
-    Ok(link.ifindex() as c_int)
+    Ok(*link.as_ref())
 }
 
-fn configure(socket: &Socket, index: c_int) -> io::Result<MmapRaw> {
+fn configure(socket: &Socket, link: libc::sockaddr_ll) -> io::Result<MmapRaw> {
     set_option(socket, libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as c_int)?;
     // PACKET_LOSS skips a frame that the kernel refuses, rather than stop at it.
     for option in [libc::PACKET_VNET_HDR, libc::PACKET_LOSS, libc::PACKET_IGNORE_OUTGOING] {
@@ -251,11 +251,10 @@ fn configure(socket: &Socket, index: c_int) -> io::Result<MmapRaw> {
     // The kernel ends this when the socket closes, even after a crash.
     let mr_type = libc::PACKET_MR_PROMISC as u16;
     let promiscuous =
-        libc::packet_mreq { mr_ifindex: index, mr_type, mr_alen: 0, mr_address: [0; 8] };
+        libc::packet_mreq { mr_ifindex: link.sll_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
     set_option(socket, libc::PACKET_ADD_MEMBERSHIP, promiscuous)?;
 
-    let mut address = *getsockname::<LinkAddr>(socket.as_raw_fd())?.as_ref();
-    (address.sll_ifindex, address.sll_protocol) = (index, (libc::ETH_P_ALL as u16).to_be());
+    let address = libc::sockaddr_ll { sll_protocol: (libc::ETH_P_ALL as u16).to_be(), ..link };
     // SAFETY: it is a whole `sockaddr_ll`.
     let address = unsafe { LinkAddr::from_raw((&raw const address).cast(), None) };
     bind(socket.as_raw_fd(), &address.ok_or(io::ErrorKind::InvalidInput)?)?;

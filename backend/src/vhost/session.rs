@@ -16,7 +16,7 @@ use vhost::vhost_user::message::FrontendReq;
 use super::Port;
 use super::backend::Daemon;
 use super::message::Message;
-use super::sharing::{NOT_SHARED, SharingCheck};
+use super::sharing::SharingCheck;
 use crate::ppe::Handle;
 use crate::virtio::Net;
 
@@ -33,8 +33,7 @@ pub struct Session<'a> {
     attached: bool,
     /// The driver broke a ring, which stays stopped until the driver resets.
     failed: bool,
-    /// Until the guest has been seen to write to its rings.
-    sharing: Option<SharingCheck>,
+    sharing: SharingCheck,
 }
 
 impl<'a> Session<'a> {
@@ -52,7 +51,7 @@ impl<'a> Session<'a> {
             to_daemon,
             attached: false,
             failed: false,
-            sharing: None,
+            sharing: SharingCheck::default(),
         };
         let outcome = session.relay();
         session.detach()?;
@@ -65,12 +64,8 @@ impl<'a> Session<'a> {
         let protocol = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits().to_ne_bytes();
         self.exchange(&Message::new(FrontendReq::SET_FEATURES, &protocol))?;
 
-        let mut has_memory = false;
         while let Some(message) = self.next_message()? {
-            has_memory |= message.is(FrontendReq::SET_MEM_TABLE);
-            if message.is(FrontendReq::SET_VRING_NUM) && !has_memory {
-                bail!(NOT_SHARED);
-            }
+            self.sharing.observe(&message);
             self.detach()?;
             self.failed &= !message.is(FrontendReq::GET_VRING_BASE);
             let reply = self.exchange(&message)?;
@@ -85,18 +80,14 @@ impl<'a> Session<'a> {
     fn next_message(&mut self) -> Result<Option<Message>> {
         loop {
             let wait =
-                if self.sharing.is_some() { CHECK_INTERVAL_MS.into() } else { PollTimeout::NONE };
+                if self.sharing.is_open() { CHECK_INTERVAL_MS.into() } else { PollTimeout::NONE };
             match poll(&mut [PollFd::new(self.vmm.as_fd(), PollFlags::POLLIN)], wait) {
                 Ok(0) | Err(nix::Error::EINTR) => {}
                 ready => {
                     return ready.map_err(Into::into).and_then(|_| Message::receive(&self.vmm));
                 }
             }
-            if let Some(check) = &self.sharing
-                && check.is_shared()?
-            {
-                self.sharing = None;
-            }
+            self.sharing.check()?;
         }
     }
 
@@ -124,10 +115,10 @@ impl<'a> Session<'a> {
 
     fn attach(&mut self) -> Result<()> {
         let Some(rings) = self.daemon.rings()?.filter(|_| !self.failed) else { return Ok(()) };
-        let sharing = SharingCheck::new(self.daemon.memory(), &rings);
+        self.sharing.watch(self.daemon.memory(), &rings)?;
         match Net::new(self.daemon.memory(), self.daemon.features(), rings) {
             Ok(device) => {
-                (self.attached, self.sharing) = (true, sharing);
+                self.attached = true;
                 self.ppe.attach(self.port.id, Box::new(device))
             }
             Err(fault) => {
@@ -139,7 +130,6 @@ impl<'a> Session<'a> {
     }
 
     fn detach(&mut self) -> Result<()> {
-        self.sharing = None;
         if std::mem::take(&mut self.attached)
             && let Some(device) = self.ppe.detach(self.port.id)?
         {

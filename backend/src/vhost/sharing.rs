@@ -1,40 +1,66 @@
-//! Finds out whether the VMM's memory is really shared.
+//! Finds out whether the VMM's memory is really shared, as no message says that it is not.
 //!
-//! A VMM that maps its memory file privately still sends the file, and all looks well, except that
-//! nothing the guest writes ever shows. The sign is a guest that kicks a ring that stays blank.
+//! QEMU without a memory file sets the features and then falls silent. With a file that it maps
+//! privately all looks well, but the guest kicks rings that stay blank.
 
 use std::fs::{self, File};
+use std::io;
 use std::os::fd::AsRawFd;
 
 use anyhow::{Result, ensure};
+use vhost::vhost_user::message::FrontendReq;
 
+use super::message::Message;
 use crate::virtio::{Memory, RingSetup};
 
-pub const NOT_SHARED: &str = "guest memory is not shared; start QEMU with -object memory-backend-memfd,share=on and -machine memory-backend";
+const NOT_SHARED: &str = "guest memory is not shared; start QEMU with \
+    -object memory-backend-memfd,id=m,size=...,share=on -machine memory-backend=m";
+/// Checks in a row that may find no memory table, where QEMU sends one at once.
+const PATIENCE: u8 = 6;
 
+#[derive(Default)]
 pub struct SharingCheck {
-    memory: Memory,
-    /// Each ring's first descriptor and its kick.
-    rings: Vec<(u64, File)>,
+    /// Only QEMU enables rings before it has sent memory. Others may take their time.
+    is_qemu: bool,
+    has_memory: bool,
+    /// Checks since the features were set, while the memory table is awaited.
+    silence: Option<u8>,
+    /// Each ring's first descriptor and its kick, until the guest is seen to write there.
+    rings: Option<(Memory, Vec<(u64, File)>)>,
 }
 
 impl SharingCheck {
-    pub fn new(memory: Memory, rings: &[RingSetup; 2]) -> Option<Self> {
-        let ring = |ring: &RingSetup| Some((ring.descriptors, ring.kick.try_clone().ok()?));
-        Some(Self { memory, rings: rings.iter().map(ring).collect::<Option<_>>()? })
+    pub fn observe(&mut self, message: &Message) {
+        self.is_qemu |= message.is(FrontendReq::SET_VRING_ENABLE);
+        self.has_memory |= message.is(FrontendReq::SET_MEM_TABLE);
+        let awaited = self.is_qemu && !self.has_memory && message.is(FrontendReq::SET_FEATURES);
+        (self.silence, self.rings) = (awaited.then_some(0), None);
     }
 
-    /// True once that is certain, and an error once the opposite is.
-    pub fn is_shared(&self) -> Result<bool> {
+    pub fn watch(&mut self, memory: Memory, rings: &[RingSetup; 2]) -> io::Result<()> {
+        let ring = |ring: &RingSetup| Ok((ring.descriptors, ring.kick.try_clone()?));
+        self.rings = Some((memory, rings.iter().map(ring).collect::<io::Result<_>>()?));
+        Ok(())
+    }
+
+    /// Whether [`check`](Self::check) should be called now and then.
+    pub fn is_open(&self) -> bool {
+        self.silence.is_some() || self.rings.is_some()
+    }
+
+    pub fn check(&mut self) -> Result<()> {
+        self.silence = self.silence.map(|checks| checks + 1);
+        ensure!(self.silence < Some(PATIENCE), NOT_SHARED);
+        let Some((memory, rings)) = &self.rings else { return Ok(()) };
         // QEMU starts each counter at one.
-        let kicked = self.rings.iter().any(|(_, kick)| kicks(kick) > Some(1));
-        let written =
-            self.rings.iter().filter_map(|&(address, _)| self.memory.find(address, 16)).any(|at| {
-                // SAFETY: these sixteen bytes are mapped.
-                unsafe { at.cast::<[u8; 16]>().read_volatile() != [0; 16] }
-            });
+        let kicked = rings.iter().any(|(_, kick)| kicks(kick) > Some(1));
+        let written = rings.iter().filter_map(|&(address, _)| memory.find(address, 16)).any(|at| {
+            // SAFETY: these sixteen bytes are mapped.
+            unsafe { at.cast::<[u8; 16]>().read_volatile() != [0; 16] }
+        });
         ensure!(written || !kicked, NOT_SHARED);
-        Ok(written)
+        self.rings.take_if(|_| written);
+        Ok(())
     }
 }
 

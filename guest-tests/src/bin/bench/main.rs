@@ -1,0 +1,44 @@
+//! `make bench`: tcps beside its peers. Name sections to run only those.
+
+mod bulk;
+mod footprint;
+mod packets;
+mod paths;
+mod table;
+
+use anyhow::{Result, ensure};
+
+use table::Table;
+
+type Section = fn(&mut Table) -> Result<()>;
+
+const SECTIONS: [(&str, Section); 7] = [
+    ("bulk", bulk::run),
+    ("packets", packets::run),
+    ("idle", footprint::idle),
+    ("paths", paths::goodput_on_bad_paths),
+    ("fairness", paths::fairness),
+    ("scale", footprint::scale),
+    ("churn", footprint::churn),
+];
+
+fn main() -> Result<()> {
+    let (wanted, names): (Vec<_>, _) =
+        (std::env::args().skip(1).collect(), SECTIONS.map(|section| section.0));
+    for name in &wanted {
+        ensure!(
+            names.contains(&name.as_str()),
+            "no section {name}; there are {}",
+            names.join(", ")
+        );
+    }
+    let mut table = Table::new()?;
+    for (name, run) in SECTIONS {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            println!("==> {name}");
+            run(&mut table)?;
+        }
+    }
+    table.print();
+    Ok(())
+}

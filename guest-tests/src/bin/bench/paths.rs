@@ -1,0 +1,100 @@
+//! The wire leg on bad paths, against Linux's CUBIC from end to end. The guests are namespaces.
+
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use tcps_guest_tests::link::Faults;
+use tcps_guest_tests::{Backend, Host, NamespaceHost, Netns, Testbed, Wire, goodput};
+
+use crate::table::{Table, Target};
+
+/// Each way, on the paths that test loss and reordering: a round trip within a data centre or a city.
+const SHORT: Duration = Duration::from_millis(1);
+
+/// Mbit/s from the guest, and its retransmissions for each MB.
+fn upload(backend: Backend, faults: Faults, seconds: u32) -> Result<(f64, f64)> {
+    let bed = Testbed::without_capture(backend, Wire::Link(faults))?;
+    let guest = bed.guest(1)?;
+    let (rate, bytes) = goodput(&*guest, &bed.far, seconds)?;
+    if backend != Backend::Bridge {
+        let terminated = bed.tcps().metric("tcps_tcp_terminated_bytes_total", &[])?;
+        ensure!(
+            terminated >= bytes,
+            "only {terminated} of {bytes} bytes were terminated: {}",
+            bed.tcps().ports()?[0]
+        );
+    }
+    Ok((rate, guest.tcp_counter("RetransSegs")? as f64 / (bytes as f64 / 1e6)))
+}
+
+pub fn goodput_on_bad_paths(table: &mut Table) -> Result<()> {
+    let lossy = |loss, delay| Faults { delay, loss, ..Faults::default() };
+    let reordering = Faults { reorder: (0.01, SHORT), ..lossy(0.0, SHORT) };
+    let bbr = Backend::with_port(",cc=bbr");
+    for (path, backend, faults, seconds, least) in [
+        ("0.1% loss, 2 ms", Backend::TCPS, lossy(0.001, SHORT), 5, 1.0),
+        ("1% loss, 2 ms", Backend::TCPS, lossy(0.01, SHORT), 5, 1.0),
+        ("3% loss, 2 ms", Backend::TCPS, lossy(0.03, SHORT), 5, 1.0),
+        ("1% reordering, 2 ms", Backend::TCPS, reordering, 5, 1.0),
+        ("a clean 50 ms path", Backend::TCPS, lossy(0.0, 25 * SHORT), 8, 1.0),
+        ("1% loss, 20 ms, cc=bbr", bbr, lossy(0.01, 10 * SHORT), 5, 5.0),
+    ] {
+        let runs =
+            table.interleave(|side| upload([backend, Backend::Bridge][side], faults, seconds))?;
+        let rates: Vec<_> = runs.iter().map(|pair| pair.map(|run| run.0)).collect();
+        table.ratio(
+            &format!("goodput on {path}, against Linux CUBIC"),
+            "Mbit/s",
+            &rates,
+            Target::AtLeast(least),
+        );
+        if backend == Backend::TCPS && faults.loss == 0.01 {
+            let again: Vec<_> = runs.iter().map(|pair| pair.map(|run| run.1)).collect();
+            table.ratio(
+                &format!("the guest's retransmissions on {path}"),
+                "per MB",
+                &again,
+                Target::Under(0.05),
+            );
+        }
+    }
+    Ok(())
+}
+
+/// A terminated flow, and a flow of Linux's from the VM host itself, through one drop-tail queue.
+pub fn fairness(table: &mut Table) -> Result<()> {
+    let round_trip = 10 * SHORT;
+    let faults =
+        Faults { delay: round_trip / 2, bottleneck: Some((50e6, round_trip)), ..Faults::default() };
+    let share = |_| {
+        let bed = Testbed::without_capture(Backend::TCPS, Wire::Link(faults))?;
+        let (guest, rival) = (bed.guest(1)?, rival(&bed)?);
+        let (ours, theirs) = thread::scope(|scope| {
+            let theirs = scope.spawn(|| goodput(&rival, &bed.far, 20));
+            (goodput(&*guest, &bed.far, 20), theirs.join())
+        });
+        let (ours, theirs) =
+            (ours?.0, theirs.map_err(|_| anyhow!("the rival's thread panicked"))??.0);
+        Ok(100.0 * ours / (ours + theirs))
+    };
+    let shares = (0..table.rounds).map(share).collect::<Result<Vec<_>>>()?;
+    table.figure(
+        "share of a 50 Mbit/s, 10 ms bottleneck beside Linux CUBIC",
+        "%",
+        &shares,
+        Target::Between(40.0, 60.0),
+    );
+    Ok(())
+}
+
+fn rival(bed: &Testbed) -> Result<NamespaceHost> {
+    let namespace = Netns::new()?;
+    bed.host.sh(&format!(
+        "ip link add link uplink name eth0 netns {} type macvlan",
+        namespace.path()
+    ))?;
+    let host = NamespaceHost::new(&bed.lab, namespace, 2);
+    host.configure()?;
+    Ok(host)
+}

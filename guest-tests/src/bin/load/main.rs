@@ -1,0 +1,56 @@
+//! The application at each end of a test. It prints what it observes, and nothing that depends on
+//! timing, so that two runs can be compared.
+//!
+//! `tcps-load connect|listen ADDRESS STEP...` scripts one connection; see [`options`] and [`steps`].
+//! `tcps-load open|accept ADDRESS COUNT ...` makes many; see [`crowd`].
+
+mod crowd;
+mod options;
+mod steps;
+
+use std::io;
+use std::net::SocketAddr;
+
+use anyhow::{Result, bail};
+use nix::errno::Errno;
+
+/// A word and its value, which is empty if it has none.
+type Step<'a> = (&'a str, &'a str);
+
+fn main() -> Result<()> {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let [role, address, steps @ ..] = &arguments[..] else {
+        bail!("usage: tcps-load connect|listen|open|accept ADDRESS STEP...");
+    };
+    let address: SocketAddr = address.parse()?;
+    let mut steps: Vec<Step> =
+        steps.iter().map(|step| step.split_once('=').unwrap_or((step, ""))).collect();
+    match role.as_str() {
+        "connect" => {
+            let socket = options::socket(address, &mut steps)?;
+            match socket.connect(&address.into()) {
+                Ok(()) => steps::run(socket, &steps)?,
+                Err(error) => println!("connect failed: {}", name(&error)),
+            }
+        }
+        "listen" => {
+            let listener = options::socket(address, &mut steps)?;
+            listener.bind(&address.into())?;
+            listener.listen(1)?;
+            println!("listening");
+            let (socket, _) = listener.accept()?;
+            drop(listener);
+            steps::run(socket, &steps)?;
+        }
+        "open" => crowd::open(address, &steps)?,
+        "accept" => crowd::accept(address, &steps)?,
+        _ => bail!("unknown role {role}"),
+    }
+    Ok(())
+}
+
+fn name(error: &io::Error) -> String {
+    error
+        .raw_os_error()
+        .map_or_else(|| error.to_string(), |code| format!("{:?}", Errno::from_raw(code)))
+}

@@ -1,0 +1,31 @@
+//! Test networks and guests for tcps. They run its binary and know nothing of its insides.
+//!
+//! A [`Testbed`] is a VM host and a far host, each a network namespace, joined by a 1500-byte wire.
+//! The host runs tcps or, for reference, a kernel bridge. Its guests are [`Qemu`] machines or
+//! [`NamespaceGuest`]s. Both, like the far host, are a [`Host`] that runs shell commands.
+
+pub mod capture;
+pub mod driver;
+mod host;
+mod lab;
+pub mod link;
+mod namespace_guest;
+mod netns;
+pub mod pattern;
+mod process;
+mod qemu;
+mod tap;
+mod tcps;
+mod testbed;
+mod transfer;
+mod worker;
+
+pub use host::{Family, Host, Job, NamespaceHost};
+pub use lab::{Lab, built, guest_image, wait_until};
+pub use namespace_guest::NamespaceGuest;
+pub use netns::Netns;
+pub use process::Process;
+pub use qemu::{Qemu, QemuOptions};
+pub use tcps::Tcps;
+pub use testbed::{Backend, Testbed, Wire};
+pub use transfer::{Conversation, converse, goodput, transfer};

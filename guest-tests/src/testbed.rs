@@ -1,0 +1,151 @@
+//! A VM host and a far host, with a wire between them.
+
+use anyhow::Result;
+
+use crate::capture::Capture;
+use crate::driver::{self, Driver};
+use crate::link::{Faults, Link};
+use crate::namespace_guest::Attachment;
+use crate::tap::{Framing, Tap};
+use crate::{Host, Lab, NamespaceGuest, NamespaceHost, Netns, Tcps};
+
+/// All but the last byte, which is the guest's index.
+pub(crate) const GUEST_MAC: [u8; 5] = [2, 0, 0, 0, 1];
+const FAR: u8 = 1;
+
+pub(crate) fn guest_mac(index: u8) -> String {
+    GUEST_MAC.iter().map(|byte| format!("{byte:02x}:")).collect::<String>()
+        + &format!("{index:02x}")
+}
+
+pub(crate) fn guest_number(index: u8) -> u8 {
+    10 + index
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// With ports `vm1` and `vm2`. `port` is more options for both, each after a comma.
+    Tcps { port: &'static str, arguments: &'static str },
+    /// A kernel bridge with a TAP for each guest.
+    Bridge,
+}
+
+impl Backend {
+    pub const TCPS: Self = Self::with_port("");
+
+    pub const fn with_port(port: &'static str) -> Self {
+        Self::Tcps { port, arguments: "" }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Wire {
+    /// A veth pair: fast, with GRO as a NIC has it.
+    Veth,
+    /// A [`Link`], with real checksums and no GRO.
+    Link(Faults),
+}
+
+pub struct Testbed {
+    pub far: NamespaceHost,
+    /// The VM host, whose NIC is `uplink`.
+    pub host: Netns,
+    pub backend: Backend,
+    tcps: Option<Tcps>,
+    link: Option<Link>,
+    capture: Option<Capture>,
+    pub lab: Lab,
+}
+
+impl Testbed {
+    /// With a capture at the far host.
+    pub fn new(backend: Backend, wire: Wire) -> Result<Self> {
+        let mut bed = Self::without_capture(backend, wire)?;
+        bed.capture = Some(Capture::start(&bed.lab, &bed.far.namespace)?);
+        Ok(bed)
+    }
+
+    pub fn without_capture(backend: Backend, wire: Wire) -> Result<Self> {
+        let mut bed = Self::bare(backend, wire)?;
+        match backend {
+            Backend::Bridge => {
+                bed.host.sh("ip link add br0 up type bridge mcast_snooping 0; ip link set uplink master br0")?;
+            }
+            Backend::Tcps { port, arguments } => {
+                let ports = format!("--port vm1=vm1.sock{port} --port vm2=vm2.sock{port}");
+                bed.tcps = Some(Tcps::start(
+                    &bed.lab,
+                    &bed.host,
+                    &format!("--uplink uplink {ports} {arguments}"),
+                )?);
+            }
+        }
+        Ok(bed)
+    }
+
+    /// The network alone, for a caller that starts the backend itself.
+    pub fn bare(backend: Backend, wire: Wire) -> Result<Self> {
+        let (lab, host, far) = (Lab::new()?, Netns::new()?, Netns::new()?);
+        // The host itself stays silent.
+        host.sh("echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6")?;
+        let link = match wire {
+            Wire::Veth => host.connect("uplink", &far, "eth0").map(|()| None)?,
+            Wire::Link(faults) => {
+                let ends = (
+                    Tap::new(&host, "uplink", Framing::Plain)?,
+                    Tap::new(&far, "eth0", Framing::Plain)?,
+                );
+                Some(Link::new(ends.0, ends.1, faults)?)
+            }
+        };
+        host.sh("ip link set uplink up")?;
+        let far = NamespaceHost::new(&lab, far, FAR);
+        far.configure()?;
+        Ok(Self { far, host, backend, tcps: None, link, capture: None, lab })
+    }
+
+    pub fn tcps(&self) -> &Tcps {
+        self.tcps.as_ref().expect("this testbed runs no tcps")
+    }
+
+    pub fn tcps_mut(&mut self) -> &mut Tcps {
+        self.tcps.as_mut().expect("this testbed runs no tcps")
+    }
+
+    pub fn link(&self) -> &Link {
+        self.link.as_ref().expect("this testbed's wire is a veth pair")
+    }
+
+    pub fn capture(&self) -> &Capture {
+        self.capture.as_ref().expect("this testbed has no capture")
+    }
+
+    /// A driver on port `vm<index>`, for a test that writes the rings itself.
+    pub fn driver(&self, index: u8, features: u64) -> Result<Driver> {
+        Driver::connect(&self.lab.path(&format!("vm{index}.sock")), features)
+    }
+
+    /// A namespace guest with all offloads.
+    pub fn guest(&self, index: u8) -> Result<NamespaceGuest> {
+        self.guest_with(index, driver::OFFLOADS)
+    }
+
+    /// `features` is [`driver::OFFLOADS`] or [`driver::PLAIN`].
+    pub fn guest_with(&self, index: u8, features: u64) -> Result<NamespaceGuest> {
+        let (namespace, name) = (Netns::new()?, format!("vm{index}"));
+        let framing = if features == driver::PLAIN { Framing::Header } else { Framing::Offloads };
+        let tap = Tap::new(&namespace, "eth0", framing)?;
+        let attachment = match self.backend {
+            Backend::Tcps { .. } => Attachment::VhostUser(self.driver(index, features)?),
+            Backend::Bridge => {
+                let port = Tap::new(&self.host, &name, framing)?;
+                self.host.sh(&format!("ip link set {name} master br0 up"))?;
+                Attachment::Tap(port)
+            }
+        };
+        namespace.sh(&format!("ip link set eth0 address {}", guest_mac(index)))?;
+        let host = NamespaceHost::new(&self.lab, namespace, guest_number(index));
+        host.configure()?;
+        NamespaceGuest::new(host, tap, attachment)
+    }
+}

@@ -1,0 +1,57 @@
+//! The stack between two endpoints, on links that lose, reorder, duplicate, corrupt and stall.
+//!
+//! A [`monitor`] at the stack's edge checks rules 1 to 4 for every frame. `TCPS_SEEDS=N` sets how
+//! many seeds run, and `TCPS_SEED=N` replays one and prints its frames. [`scripts`] has the cases
+//! that chance would not reach.
+
+mod endpoint;
+mod middle;
+mod model;
+mod monitor;
+mod packet;
+mod scripts;
+mod smol;
+mod world;
+
+#[test]
+fn the_rules_hold_for_every_seed() {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
+    let seeds = match number("TCPS_SEED") {
+        Some(seed) => seed..seed + 1,
+        None => 0..number("TCPS_SEEDS").unwrap_or(500),
+    };
+    let (count, mut tally) = (seeds.end - seeds.start, std::collections::BTreeMap::new());
+    let mut failures = 0;
+    for seed in seeds {
+        match std::panic::catch_unwind(|| world::run(seed, count == 1)) {
+            Ok(events) => {
+                events.into_iter().for_each(|event| *tally.entry(event).or_insert(0) += 1)
+            }
+            Err(_) => {
+                eprintln!("replay this with TCPS_SEED={seed}");
+                failures += 1;
+                assert!(failures < 20, "too many seeds have failed");
+            }
+        }
+    }
+    assert_eq!(failures, 0);
+    println!("of {count} seeds: {tally:?}");
+    if count >= 300 {
+        assert!(
+            tally.get("smoltcp wedged").unwrap_or(&0) * 100 < count,
+            "too few runs were judged"
+        );
+        for event in [
+            "taken over",
+            "closed",
+            "reset",
+            "vanished",
+            "handed back",
+            "no memory",
+            "obstacle",
+            "retransmitted",
+        ] {
+            assert!(tally.contains_key(event), "no seed had the event {event:?}");
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The stack, driven as a PPE drives it, with one guest and the uplink.
+
+use tcps_stack::*;
+
+use crate::packet::ethernet;
+
+pub const GUEST: PortId = PortId(1);
+const PORTS: [PortId; 2] = [GUEST, PortId::UPLINK];
+
+/// A frame that left, in finished pieces.
+pub struct Sent {
+    pub to: Leg,
+    /// The stack made it, rather than passed it on.
+    pub made: bool,
+    pub pieces: Vec<Vec<u8>>,
+}
+
+#[derive(Default)]
+pub struct Ports {
+    pub sent: Vec<Sent>,
+    /// By leg: its port takes nothing that the stack makes.
+    pub full: [bool; 2],
+    segmenter: Segmenter,
+}
+
+fn load(bytes: &[u8], offload: Offload) -> Result<(Frame, &[u8]), DropReason> {
+    let mut frame = Frame::default();
+    frame.load(bytes.len(), offload, |head| head.copy_from_slice(&bytes[..head.len()]))?;
+    Ok((frame, bytes.get(HEAD_LEN..).unwrap_or_default()))
+}
+
+impl Ports {
+    fn put(&mut self, to: Leg, made: bool, frame: &Frame, rest: &[u8]) {
+        let pieces = (0..)
+            .map_while(|index| self.segmenter.piece(frame, rest, index).map(<[u8]>::to_vec))
+            .collect();
+        self.sent.push(Sent { to, made, pieces });
+    }
+}
+
+impl Links for Ports {
+    fn send(
+        &mut self,
+        port: PortId,
+        offload: Offload,
+        head: &[u8],
+        body: &[&[u8]],
+    ) -> Result<(), Full> {
+        let to = if port == GUEST { Leg::Guest } else { Leg::Wire };
+        if self.full[to] {
+            return Err(Full);
+        }
+        let mut head = head.to_vec();
+        let offload =
+            if offload.gso.is_none() { offload.finish_checksum(&mut head, body) } else { offload };
+        let bytes = [head, body.concat()].concat();
+        let (frame, rest) = load(&bytes, offload).unwrap();
+        self.put(to, true, &frame, rest);
+        Ok(())
+    }
+}
+
+pub struct Middle<'a> {
+    pub stack: Stack<'a>,
+    pub ports: Ports,
+    /// Flows that are due a call to `transmit`, and those that wait for a port.
+    runnable: Vec<FlowId>,
+    blocked: Vec<FlowId>,
+}
+
+impl<'a> Middle<'a> {
+    pub fn new(
+        memory: &'a mut Vec<u8>,
+        buffer_bytes: u64,
+        config: PortConfig,
+        offloads: [Offloads; 2],
+    ) -> Self {
+        let limits = Limits { flows: 16, buffer_bytes };
+        *memory = vec![0; limits.arena_len()];
+        let mut stack = Stack::new(limits, memory);
+        stack.configure(GUEST, config);
+        for leg in Leg::BOTH {
+            stack.set_offloads(PORTS[leg], offloads[leg]);
+            // What ARP would have taught it.
+            stack
+                .classify(
+                    Instant(0),
+                    PORTS[leg],
+                    &load(&ethernet(leg, false), Offload::NONE).unwrap().0,
+                )
+                .unwrap();
+        }
+        Self { stack, ports: Ports::default(), runnable: Vec::new(), blocked: Vec::new() }
+    }
+
+    pub fn counters(&self) -> &PortCounters {
+        self.stack.counters(GUEST)
+    }
+
+    pub fn receive(&mut self, now: u64, from: Leg, bytes: &[u8]) -> Verdict {
+        let (mut frame, rest) = load(bytes, Offload::NONE).unwrap();
+        let route = self.stack.classify(Instant(now), PORTS[from], &frame).unwrap();
+        let verdict = self.stack.handle(Instant(now), &route, &mut frame, rest);
+        if verdict == Verdict::Forward {
+            self.ports.put(from.other(), false, &frame, rest);
+        }
+        if let Socket::Flow(flow, _) = route.socket {
+            self.runnable.push(flow);
+        }
+        verdict
+    }
+
+    /// Sends all that is due, in turns of `budget` bytes.
+    pub fn transmit(&mut self, now: u64, budget: u32) {
+        self.runnable.append(&mut self.blocked);
+        self.runnable.extend(std::iter::from_fn(|| self.stack.poll_timer(Instant(now))));
+        self.runnable.sort_by_key(|flow| flow.0);
+        self.runnable.dedup();
+        while let Some(flow) = self.runnable.pop() {
+            let status = self.stack.transmit(Instant(now), flow, budget, &mut self.ports);
+            if status.closed {
+                self.stack.release(flow);
+            } else if status.unfinished {
+                self.runnable.push(flow);
+            } else if status.blocked != [None; 2] {
+                self.blocked.push(flow);
+            }
+        }
+        assert!(
+            self.stack.next_timer() > Instant(now),
+            "a timer that is already due would spin the PPE"
+        );
+    }
+}

@@ -1,0 +1,171 @@
+//! Checks each frame that the stack makes against all that the two ends have told it.
+
+use tcps_stack::Leg;
+
+use crate::endpoint::byte;
+use crate::packet::*;
+
+/// What has reached the stack from one end. Positions are offsets in the stream concerned.
+#[derive(Default)]
+struct Heard {
+    syn: Option<Packet>,
+    /// Which bytes of its stream have come.
+    bytes: Vec<bool>,
+    in_order: usize,
+    fin: Option<i64>,
+    reset: bool,
+    ack: i64,
+    edge: i64,
+    timestamps: Vec<u32>,
+    /// The most that the stack has acknowledged to it.
+    promised: i64,
+    /// Its latest segment was a keep-alive on a quiet connection.
+    probing: bool,
+    /// When it last spoke, and the last two times at which it was sent an ACK.
+    spoke: u64,
+    answered: [u64; 2],
+}
+
+#[derive(Default)]
+pub struct Monitor {
+    ends: [Heard; 2],
+    /// The stack has given up on an end, or has stepped out.
+    pub gave_up: bool,
+    pub stepped_out: bool,
+    /// When something other than a keep-alive last came.
+    last_news: u64,
+}
+
+impl Monitor {
+    fn offset(&self, of: Leg, seq: u32) -> i64 {
+        past(seq, self.ends[of].syn.as_ref().unwrap().seq) - 1
+    }
+
+    fn shift(&self, of: Leg) -> u8 {
+        let shift = |leg: Leg| self.ends[leg].syn.as_ref().unwrap().shift;
+        shift(of.other()).and(shift(of)).unwrap_or(0)
+    }
+
+    /// Bytes that the stack has acknowledged to an end.
+    pub fn promised(&self, to: Leg) -> usize {
+        (self.ends[to].promised as usize).min(self.ends[to].in_order)
+    }
+
+    pub fn has_reset(&self, end: Leg) -> bool {
+        self.ends[end].reset
+    }
+
+    /// Whether the other end has acknowledged all that the stack has.
+    pub fn owes_nothing(&self, to: Leg) -> bool {
+        self.ends[to.other()].ack >= self.ends[to].promised
+    }
+
+    pub fn on_arrival(&mut self, now: u64, from: Leg, packet: &Packet) {
+        self.ends[from].timestamps.extend(packet.timestamp.map(|(value, _)| value));
+        self.ends[from].reset |= packet.has(RST);
+        self.ends[from].spoke = now;
+        if packet.has(SYN) {
+            self.ends[from].edge = self.ends[from].edge.max(packet.window.into());
+            self.ends[from].syn = Some(packet.clone());
+        }
+        if packet.has(SYN | RST) || self.ends.iter().any(|end| end.syn.is_none()) {
+            self.last_news = now;
+            return;
+        }
+        let (start, ack) = (self.offset(from, packet.seq), self.offset(from.other(), packet.ack));
+        let edge = ack + (i64::from(packet.window) << self.shift(from));
+        let end = &mut self.ends[from];
+        let probe = packet.end() == packet.seq && start == end.promised - 1 && ack <= end.ack;
+        end.probing = probe && now > self.last_news + 10_000_000;
+        if !probe {
+            self.last_news = now;
+        }
+        (end.ack, end.edge) = (end.ack.max(ack), end.edge.max(edge));
+        let stop = start + packet.payload.len() as i64;
+        end.bytes.resize(end.bytes.len().max(stop.max(0) as usize), false);
+        end.bytes[start.max(0) as usize..stop.max(0) as usize].fill(true);
+        end.in_order += end.bytes[end.in_order..].iter().take_while(|&&came| came).count();
+        end.fin = end.fin.or(packet.has(FIN).then_some(stop));
+    }
+
+    /// Checks a frame that the stack made for one end, in the name of the other.
+    pub fn on_made(&mut self, now: u64, to: Leg, packet: &Packet) {
+        let (own, named) = (&self.ends[to], &self.ends[to.other()]);
+        let (own_syn, named_syn) = (own.syn.as_ref().unwrap(), named.syn.as_ref().unwrap());
+        assert!(
+            own_syn.unknown.is_none() && named_syn.unknown.is_none(),
+            "rule 4: an unknown option was terminated"
+        );
+        assert!(!self.stepped_out, "rule 4: a frame was made after the hand-back");
+        assert!(!packet.has(SYN), "rule 1: a SYN was made");
+
+        let (start, ack) = (self.offset(to.other(), packet.seq), self.offset(to, packet.ack));
+        let stop = start + packet.payload.len() as i64;
+        let right = packet
+            .payload
+            .iter()
+            .zip(start..)
+            .all(|(&got, at)| got == byte(to.other(), at as usize));
+        assert!(
+            right && stop <= named.in_order as i64 + 1,
+            "rule 1: bytes that the end did not send"
+        );
+        assert!(
+            packet.payload.is_empty() || stop <= own.edge,
+            "rule 1: bytes beyond the receiver's window"
+        );
+        assert!(
+            !packet.has(FIN) || named.fin == Some(stop),
+            "rule 1: a FIN that the end did not send"
+        );
+        let options = 12 * usize::from(packet.timestamp.is_some());
+        assert!(
+            packet.payload.len() + options <= own_syn.mss.unwrap().into(),
+            "rule 1: a segment beyond the MSS"
+        );
+        assert_eq!(
+            packet.timestamp.is_some(),
+            own_syn.timestamp.is_some() && named_syn.timestamp.is_some()
+        );
+        let is_the_ends_own = |(value, _)| named.timestamps.iter().rev().any(|&said| said == value);
+        assert!(
+            packet.timestamp.is_none_or(is_the_ends_own),
+            "rule 1: a timestamp that the end never used"
+        );
+        let is_answer = packet.end() == packet.seq && !packet.has(RST) && start >= own.ack;
+        let last_answer = own.answered[usize::from(own.answered[1] < now)];
+        assert!(
+            !(is_answer && own.probing && named.spoke < last_answer),
+            "rule 1: a keep-alive was answered without the other end"
+        );
+
+        let edge = ack + (i64::from(packet.window) << self.shift(to.other()));
+        assert!(
+            edge <= named.edge.max(ack),
+            "rule 2: the window reaches {edge}, past the far edge {}",
+            named.edge
+        );
+
+        let limit = (own.in_order as i64).max(named.ack);
+        assert!(
+            ack <= limit,
+            "rule 3: {ack} is acknowledged, but only {limit} has arrived or was delivered"
+        );
+        for &(first, last) in &packet.sacks {
+            let range = self.offset(to, first).max(0) as usize..self.offset(to, last) as usize;
+            assert!(
+                own.bytes[range].iter().all(|&came| came),
+                "rule 3: a SACK of bytes that did not arrive"
+            );
+        }
+        if packet.has(RST) && !self.gave_up {
+            assert!(named.reset, "rule 1: a reset that the end did not send");
+            assert!(self.owes_nothing(to.other()), "rule 3: a reset overtook acknowledged bytes");
+        }
+        let own = &mut self.ends[to];
+        own.promised = own.promised.max(ack);
+        if is_answer {
+            own.answered = [last_answer, now];
+        }
+    }
+}

@@ -1,0 +1,316 @@
+//! One seed's run.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use tcps_stack::{CongestionControl, Instant, Leg, Offloads, PortConfig, SwitchReason};
+
+use crate::endpoint::{Application, Ending, Tcp};
+use crate::middle::{GUEST, Middle};
+use crate::model::{Model, Settings};
+use crate::monitor::Monitor;
+use crate::packet::{self, Packet};
+use crate::smol::Smol;
+
+const SECOND: u64 = 1_000_000;
+/// Longer than the time after which an idle connection is forgotten.
+const END_OF_TIME: u64 = 8 * 3600 * SECOND;
+
+#[derive(Debug)]
+struct Link {
+    delay: u64,
+    jitter: u64,
+    /// The chance of each fault, for each frame.
+    loss: f64,
+    duplication: f64,
+    corruption: f64,
+    marking: f64,
+    /// From when to when nothing passes, and the stack's port is full.
+    stall: (u64, u64),
+}
+
+fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+impl Link {
+    fn new(random: &mut Rng, faulty: bool) -> Self {
+        let mut chance =
+            |most: f64| if faulty && random.bool() { most * random.f64() } else { 0.0 };
+        let (loss, duplication, corruption, marking) =
+            (chance(0.1), chance(0.05), chance(0.03), chance(0.05));
+        let delay = pick(random, &[5, 100, 2_000, if faulty { 80_000 } else { 20 }]);
+        let stall = random.u64(..40 * delay + 10_000);
+        let stall =
+            (stall, stall + pick(random, &[0, 0, 0, 1_000, 300_000, 5 * SECOND, 120 * SECOND]));
+        let jitter = if faulty { pick(random, &[0, 0, delay / 4, 2 * delay]) } else { 0 };
+        Self { delay, jitter, loss, duplication, corruption, marking, stall }
+    }
+}
+
+struct World<'a> {
+    random: Rng,
+    now: u64,
+    middle: Middle<'a>,
+    monitor: Monitor,
+    ends: [Application; 2],
+    links: [Link; 2],
+    /// By time of arrival: the leg, whether it is on its way to the stack, and the frame.
+    in_transit: BTreeMap<(u64, u64), (Leg, bool, Vec<u8>)>,
+    frames: u64,
+    hand_back_at: u64,
+    /// An end that falls silent for good, once it has read this much.
+    vanishes: Option<(Leg, usize)>,
+    verbose: bool,
+}
+
+fn application(random: &mut Rng, settings: Settings, smoltcp: bool) -> Application {
+    let tcp: Box<dyn Tcp> =
+        if smoltcp { Box::new(Smol::new(settings)) } else { Box::new(Model::new(settings)) };
+    let most = pick(random, &[0, 10, 5_000, 100_000, 600_000]).min(300 * settings.buffer);
+    let to_send = random.usize(..=most);
+    Application {
+        tcp,
+        leg: settings.leg,
+        to_send,
+        sent: 0,
+        received: 0,
+        closes_last: false,
+        aborts: random.u8(..12) == 0,
+        done_sending: false,
+        bite: pick(random, &[2_000, 20_000, 200_000]),
+        pause: pick(random, &[0, 1_000, 100_000, 3 * SECOND]),
+        wakes: 0,
+    }
+}
+
+/// Returns the events of note that the run had.
+pub fn run(seed: u64, verbose: bool) -> Vec<&'static str> {
+    let mut random = Rng::with_seed(seed);
+    let (ipv6, client) = (random.bool(), pick(&mut random, &Leg::BOTH));
+    let smoltcp = pick(&mut random, &[Some(Leg::Guest), Some(Leg::Wire), None]);
+    let settings = Leg::BOTH.map(|leg| Settings {
+        leg,
+        ipv6,
+        client: leg == client,
+        initial: if random.bool() {
+            random.u32(..)
+        } else {
+            pick(&mut random, &[0, 1u32 << 31]).wrapping_sub(random.u32(..50_000))
+        },
+        mss: pick(&mut random, &[300, 536, 1440, 1440, 8960]),
+        buffer: pick(&mut random, &[1_000, 16_000, 64_000, 1_000_000]),
+        shift: pick(&mut random, &[None, Some(0), Some(3), Some(7), Some(9)]),
+        timestamps: random.u8(..4) > 0,
+        sack: random.u8(..4) > 0,
+        ecn: random.bool(),
+        obstacle: (random.u8(..40) == 0 && smoltcp != Some(leg))
+            .then(|| pick(&mut random, &[19, 29, 30, 253])),
+    });
+    let mut ends =
+        settings.map(|settings| application(&mut random, settings, smoltcp == Some(settings.leg)));
+    ends[pick(&mut random, &Leg::BOTH)].closes_last = random.bool();
+    let congestion = pick(&mut random, &[CongestionControl::Cubic, CongestionControl::Bbr]);
+    let offloads =
+        [(); 2].map(|()| pick(&mut random, &[Offloads::ALL, Offloads::ALL, Offloads::default()]));
+    let (mut memory, pool) =
+        (Vec::new(), pick(&mut random, &[96 << 10, 4 << 20, 4 << 20, 4 << 20]));
+    let guest_is_faulty = random.u8(..4) == 0;
+    let links = [Link::new(&mut random, guest_is_faulty), Link::new(&mut random, true)];
+    // smoltcp does not give up on its own, so it is the one to vanish.
+    let vanishing = smoltcp.unwrap_or(client);
+    let vanishes = (random.u8(..12) == 0)
+        .then(|| (vanishing, random.usize(..=ends[vanishing.other()].to_send)));
+    let hand_back_at =
+        if random.u8(..6) == 0 { random.u64(..60 * links[1].delay + 10_000) } else { u64::MAX };
+    if verbose {
+        println!(
+            "{settings:#?} {links:#?} smoltcp {smoltcp:?} {congestion:?} pool {pool} {vanishes:?} hand-back {hand_back_at}"
+        );
+    }
+    let mut world = World {
+        middle: Middle::new(&mut memory, pool, PortConfig { offload: true, congestion }, offloads),
+        monitor: Monitor::default(),
+        in_transit: BTreeMap::new(),
+        now: 0,
+        frames: 0,
+        random,
+        ends,
+        links,
+        hand_back_at,
+        vanishes,
+        verbose,
+    };
+    while world.now < END_OF_TIME {
+        world.now = world.step();
+        assert!(world.frames < 2_000_000, "frames without end");
+    }
+    world.judge(settings.iter().any(|settings| settings.obstacle.is_some()))
+}
+
+impl World<'_> {
+    fn is_gone(&self, leg: Leg) -> bool {
+        let begun = self.middle.counters().takeovers > 0;
+        begun
+            && self
+                .vanishes
+                .is_some_and(|(end, after)| end == leg && self.ends[leg].received >= after)
+    }
+
+    /// Does all that is due now, and returns the time of the next step.
+    fn step(&mut self) -> u64 {
+        let (now, mut next) = (self.now, END_OF_TIME);
+        while let Some(entry) = self.in_transit.first_entry().filter(|entry| entry.key().0 <= now) {
+            match entry.remove() {
+                (leg, true, frame) => self.arrive(leg, &frame),
+                (leg, false, frame) if !self.is_gone(leg) => self.ends[leg].tcp.input(now, &frame),
+                _ => {}
+            }
+        }
+        if self.hand_back_at <= now {
+            self.hand_back_at = u64::MAX;
+            self.middle.stack.hand_back(Instant(now), GUEST);
+        }
+        self.middle.ports.full =
+            self.links.each_ref().map(|link| (link.stall.0..link.stall.1).contains(&now));
+        self.middle.transmit(now, pick(&mut self.random, &[1, 128 << 10]));
+        self.depart();
+
+        for leg in Leg::BOTH {
+            if !self.is_gone(leg) {
+                let wakes = self.ends[leg].run(now, &mut self.random);
+                let (frames, timer) = self.ends[leg].tcp.output(now);
+                frames.into_iter().for_each(|frame| self.carry(leg, true, frame));
+                next = next.min(wakes).min(timer);
+            }
+            next = next.min(Some(self.links[leg].stall.1).filter(|&end| end > now).unwrap_or(next));
+        }
+        let arrival = self.in_transit.first_key_value().map_or(next, |(&(at, _), _)| at);
+        next.min(arrival).min(self.middle.stack.next_timer().0).min(self.hand_back_at).max(now + 1)
+    }
+
+    fn arrive(&mut self, from: Leg, frame: &[u8]) {
+        let packet = Packet::decode(frame, from);
+        packet.iter().for_each(|packet| self.monitor.on_arrival(self.now, from, packet));
+        let verdict = self.middle.receive(self.now, from, frame);
+        if self.verbose {
+            println!("{:>12} from {from:?} {packet:?} {verdict:?}", self.now);
+        }
+        if let Some(sent) = self.middle.ports.sent.last() {
+            assert_eq!(sent.pieces, [frame], "rule 4: a frame was changed on its way");
+        }
+        self.depart();
+    }
+
+    fn depart(&mut self) {
+        let counters = *self.middle.counters();
+        self.monitor.gave_up = counters.timeouts > 0;
+        for sent in std::mem::take(&mut self.middle.ports.sent) {
+            for frame in sent.pieces {
+                if sent.made {
+                    let packet = Packet::decode(&frame, sent.to.other())
+                        .expect("a frame with a wrong checksum was made");
+                    if self.verbose {
+                        println!("{:>12}         to {:?} {packet:?}", self.now, sent.to);
+                    }
+                    self.monitor.on_made(self.now, sent.to, &packet);
+                }
+                self.carry(sent.to, false, frame);
+            }
+        }
+        if counters.takeovers > 0 && counters.terminated == 0 && !self.monitor.stepped_out {
+            self.monitor.stepped_out = true;
+            let settled = Leg::BOTH.into_iter().all(|leg| self.monitor.owes_nothing(leg));
+            assert!(
+                settled || self.ends.iter().any(|end| end.aborts) || self.monitor.gave_up,
+                "rule 3: it stepped out in debt"
+            );
+        }
+    }
+
+    fn carry(&mut self, leg: Leg, inward: bool, frame: Vec<u8>) {
+        let (link, random) = (&self.links[leg], &mut self.random);
+        let copies =
+            usize::from(random.f64() >= link.loss) + usize::from(random.f64() < link.duplication);
+        for mut frame in vec![frame; copies] {
+            if packet::ecn(&frame) == 2 && random.f64() < link.marking {
+                packet::set_ecn(&mut frame, 3);
+            }
+            // A second flipped bit could cancel the first in the checksum.
+            let from = if inward { leg } else { leg.other() };
+            if random.f64() < link.corruption && Packet::decode(&frame, from).is_some() {
+                let at = random.usize(if frame[12] == 0x86 { 54 } else { 34 }..frame.len());
+                frame[at] ^= 1 << random.u8(..8);
+            }
+            let arrives = self.now + link.delay + random.u64(..=link.jitter);
+            let stalled = (link.stall.0..link.stall.1).contains(&arrives);
+            self.frames += 1;
+            self.in_transit.insert(
+                (if stalled { link.stall.1 } else { arrives }, self.frames),
+                (leg, inward, frame),
+            );
+        }
+    }
+
+    fn judge(&self, obstacle: bool) -> Vec<&'static str> {
+        if self.ends.iter().any(|end| end.tcp.is_wedged(self.now) && !self.is_gone(end.leg)) {
+            return vec!["smoltcp wedged"];
+        }
+        let counters = self.middle.counters();
+        let aborted = self.ends.iter().any(|end| end.aborts && end.done_sending);
+        let vanished = Leg::BOTH.into_iter().any(|leg| self.is_gone(leg));
+        for end in self
+            .ends
+            .iter()
+            .filter(|end| !(self.is_gone(end.leg) || end.aborts && end.done_sending))
+        {
+            let (other, ending) = (&self.ends[end.leg.other()], end.tcp.ending());
+            let state = format!(
+                "{:?} has read {} of {} and sees {ending:?}",
+                end.leg, end.received, other.to_send
+            );
+            if aborted || vanished {
+                assert!(
+                    ending.is_some() || !end.tcp.would_notice_silence(),
+                    "rule 1: it was never told; {state}"
+                );
+                assert!(
+                    ending != Some(Ending::EndOfFile) || end.received == other.to_send,
+                    "rule 1: cut short; {state}"
+                );
+                // A reset that overtakes the handshake leaves no connection to deliver to.
+                let refused = end.received == 0 && self.monitor.has_reset(end.leg);
+                assert!(
+                    vanished || refused || end.received >= self.monitor.promised(other.leg),
+                    "rule 3: owed bytes were lost; {state}"
+                );
+            } else {
+                assert!(
+                    ending == Some(Ending::EndOfFile) && end.received == other.to_send,
+                    "rule 1: {state}"
+                );
+            }
+        }
+        let usage = self.middle.stack.usage();
+        assert_eq!(
+            (usage.flows, usage.buffer_bytes, usage.ranges),
+            (0, 0, 0),
+            "something has leaked"
+        );
+        assert_eq!((counters.terminated, counters.switched), (0, 0));
+
+        let switched = |reason: SwitchReason| counters.switched_by[reason as usize] > 0;
+        let events = [
+            ("taken over", counters.takeovers > 0),
+            ("closed", !aborted && !vanished),
+            ("reset", aborted),
+            ("vanished", vanished),
+            ("gave up", counters.timeouts > 0),
+            ("handed back", switched(SwitchReason::Drained)),
+            ("no memory", switched(SwitchReason::NoMemory)),
+            ("obstacle", obstacle),
+            ("retransmitted", counters.retransmits != [0; 2]),
+        ];
+        events.into_iter().filter(|event| event.1).map(|event| event.0).collect()
+    }
+}

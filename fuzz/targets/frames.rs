@@ -1,0 +1,39 @@
+//! Any bytes as a virtio header and a frame: through the parsers, the switch and the segmenter.
+
+#![no_main]
+
+#[path = "../../backend/src/virtio/header.rs"]
+mod header;
+
+use tcps_stack::{Frame, HEAD_LEN, Instant, Limits, Offload, PortId, Segmenter, Stack};
+
+const LIMITS: Limits = Limits { flows: 4, buffer_bytes: 1 << 16 };
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let Some((header, bytes)) = data.split_first_chunk() else { return };
+    let Ok(offload) = header::decode(header) else { return };
+    let (mut frame, rest) = (Frame::default(), bytes.get(HEAD_LEN..).unwrap_or_default());
+    if frame.load(bytes.len(), offload, |head| head.copy_from_slice(&bytes[..head.len()])).is_err()
+    {
+        return;
+    }
+    let again = header::decode(&header::encode(offload, frame.head())).unwrap();
+    assert_eq!((again.gso, again.checksum), (offload.gso, offload.checksum));
+
+    // Each piece must be a frame in its own right.
+    let mut segmenter = Segmenter::default();
+    for index in 0..64 {
+        let Some(piece) = segmenter.piece(&frame, rest, index) else { break };
+        assert!(piece.len() <= bytes.len());
+        Frame::default()
+            .load(piece.len(), Offload::NONE, |head| head.copy_from_slice(&piece[..head.len()]))
+            .unwrap();
+    }
+
+    let mut arena = vec![0; LIMITS.arena_len()];
+    let mut stack = Stack::new(LIMITS, &mut arena);
+    if let Ok(route) = stack.classify(Instant(0), PortId(1), &frame) {
+        stack.handle(Instant(0), &route, &mut frame, rest);
+        assert_eq!(frame.head(), &bytes[..frame.head().len()], "a switched frame was changed");
+    }
+});

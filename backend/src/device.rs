@@ -65,8 +65,6 @@ pub trait Device: Send {
         None
     }
 
-    /// Frames that were lost before they reached the ring, since the last call.
-    fn take_overruns(&mut self) -> u64 {
-        0
-    }
+    /// Adds the frames that were lost beyond its rings since the last call, by [`DropReason`].
+    fn collect_drops(&mut self, _drops: &mut [u64]) {}
 }

@@ -39,6 +39,8 @@ reasons! {
         RingFull = "ring_full",
         /// The uplink's ring was full, so it never reached tcps.
         Overrun = "overrun",
+        /// The uplink's queueing discipline or driver turned it down.
+        Refused = "refused",
         /// The destination has no running device.
         PortDown = "port_down",
         /// A segment of a terminated connection had a wrong checksum.

@@ -161,8 +161,7 @@ impl Ppe<'_> {
                 for (id, stats) in (0..=u8::MAX).map(PortId).zip(&mut snapshot.ports) {
                     let port = &mut ports[id];
                     if let Some(attachment) = &mut port.attachment {
-                        port.traffic.drops[DropReason::Overrun as usize] +=
-                            attachment.device.take_overruns();
+                        attachment.device.collect_drops(&mut port.traffic.drops);
                         (stats.running, stats.failed) = (!attachment.failed, attachment.failed);
                     }
                     (stats.traffic, stats.tcp) = (port.traffic, *stack.counters(id));

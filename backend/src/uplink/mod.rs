@@ -1,5 +1,6 @@
 //! Uplinks: the ways to reach a NIC. Each is a [`Device`].
 
+mod interface;
 mod packet;
 
 use anyhow::{Context, Result};

@@ -8,14 +8,15 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use libc::{c_int, tpacket2_hdr};
 use memmap2::{MmapOptions, MmapRaw};
-use nix::ifaddrs::getifaddrs;
+
 use nix::sys::socket::{LinkAddr, SockaddrLike, bind};
 use socket2::{Domain, SockFilter, Socket, Type};
 use tcps_stack::{DropReason, Offload, Offloads};
 
+use super::interface::{Mtu, ethernet_link};
 use crate::device::{Device, Received, SendError};
 use crate::span::{Span, Spans, prefetch};
 use crate::virtio::header;
@@ -39,9 +40,11 @@ pub struct Packet {
     /// The oldest slot that is not released, and how many from there are received.
     rx_first: usize,
     rx_held: usize,
-    tx_next: usize,
-    /// The slot that was filled last, until the kernel has taken it.
-    tx_pending: Option<usize>,
+    /// The oldest slot that the kernel has not taken, and how many from there are filled.
+    tx_first: usize,
+    tx_pending: usize,
+    refused: u64,
+    mtu: Mtu,
 }
 
 impl Packet {
@@ -59,7 +62,27 @@ impl Packet {
             },
         )?;
         let rings = configure(&socket, link).context("cannot set up the packet socket")?;
-        Ok(Self { socket, rings, rx_first: 0, rx_held: 0, tx_next: 0, tx_pending: None })
+        let mtu = Mtu::new(interface);
+        Ok(Self {
+            socket,
+            rings,
+            rx_first: 0,
+            rx_held: 0,
+            tx_first: 0,
+            tx_pending: 0,
+            refused: 0,
+            mtu,
+        })
+    }
+
+    fn next_to_send(&self) -> usize {
+        RX_SLOTS + (self.tx_first + self.tx_pending) % TX_SLOTS
+    }
+
+    /// The slot must be one to send that the kernel is not using.
+    fn set_len(&mut self, index: usize, len: usize) {
+        // SAFETY: the slot starts with this header, and the kernel reads it only within `flush`.
+        unsafe { (*self.slot(index).cast::<tpacket2_hdr>()).tp_len = len as u32 };
     }
 
     /// The slots to send follow those to receive.
@@ -143,13 +166,14 @@ impl Device for Packet {
 
     fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError> {
         let len = header::LEN + head.len() + body.len();
-        if TX_DATA + len > SLOT {
+        if TX_DATA + len > SLOT || !self.mtu.allows(&self.socket, offload, head, len - header::LEN)
+        {
             return Err(SendError::TooLong);
         }
         if !self.has_room() {
             return Err(SendError::Full);
         }
-        let index = RX_SLOTS + self.tx_next;
+        let index = self.next_to_send();
         let mut bytes = header::encode(Offload { verified: false, ..offload }, head);
         if offload.gso.is_none() {
             // The kernel copies this much, and attaches the rest as pages.
@@ -160,27 +184,41 @@ impl Device for Packet {
             // SAFETY: the slot is mapped, and ours until its status changes.
             at += unsafe { piece.copy_to(slot.add(at), SLOT - at) };
         }
-        // SAFETY: the slot starts with this header, and is still ours.
-        unsafe { (*slot.cast::<tpacket2_hdr>()).tp_len = len as u32 };
+        self.set_len(index, len);
         self.status(index).store(libc::TP_STATUS_SEND_REQUEST, Ordering::Release);
-        self.tx_next = (self.tx_next + 1) % TX_SLOTS;
-        self.tx_pending = Some(index);
+        self.tx_pending += 1;
         Ok(())
     }
 
     fn has_room(&mut self) -> bool {
         let busy = libc::TP_STATUS_SEND_REQUEST | libc::TP_STATUS_SENDING;
-        self.status(RX_SLOTS + self.tx_next).load(Ordering::Acquire) & busy == 0
+        self.status(self.next_to_send()).load(Ordering::Acquire) & busy == 0
     }
 
     fn flush(&mut self) -> bool {
-        let Some(last) = self.tx_pending else { return self.has_room() };
-        // On an error, such as a full queue or a link that is down, the frames stay in the ring.
-        let _ = self.socket.send_with_flags(&[], libc::MSG_DONTWAIT);
-        if self.status(last).load(Ordering::Acquire) & libc::TP_STATUS_SEND_REQUEST == 0 {
-            self.tx_pending = None;
+        for _ in 0..=self.tx_pending {
+            if self.tx_pending == 0 {
+                break;
+            }
+            let error = self.socket.send_with_flags(&[], libc::MSG_DONTWAIT).err();
+            while self.tx_pending > 0
+                && self.status(RX_SLOTS + self.tx_first).load(Ordering::Acquire)
+                    != libc::TP_STATUS_SEND_REQUEST
+            {
+                (self.tx_first, self.tx_pending) =
+                    ((self.tx_first + 1) % TX_SLOTS, self.tx_pending - 1);
+            }
+            // With a full send buffer or a link that is down, the frames wait in the ring.
+            if self.tx_pending == 0
+                || error.and_then(|error| error.raw_os_error()) != Some(libc::ENOBUFS)
+            {
+                break;
+            }
+            // The kernel would offer a refused frame again for ever, but it skips an empty one.
+            self.set_len(RX_SLOTS + self.tx_first, 0);
+            self.refused += 1;
         }
-        self.tx_pending.is_none() && self.has_room()
+        self.tx_pending == 0 && self.has_room()
     }
 
     fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
@@ -191,35 +229,15 @@ impl Device for Packet {
         self.next_received().is_none() && !(room && self.has_room())
     }
 
-    fn take_overruns(&mut self) -> u64 {
+    fn collect_drops(&mut self, drops: &mut [u64]) {
         let mut stats = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
         let mut len = size_of_val(&stats) as libc::socklen_t;
         let (fd, place) = (self.socket.as_raw_fd(), (&raw mut stats).cast());
         // SAFETY: the kernel writes at most `len` bytes there. Reading resets its counts.
         unsafe { libc::getsockopt(fd, libc::SOL_PACKET, libc::PACKET_STATISTICS, place, &mut len) };
-        stats.tp_drops.into()
+        drops[DropReason::Overrun as usize] += u64::from(stats.tp_drops);
+        drops[DropReason::Refused as usize] += std::mem::take(&mut self.refused);
     }
-}
-
-fn ethernet_link(interface: &str) -> Result<libc::sockaddr_ll> {
-    let links: Vec<_> = getifaddrs()
-        .context("cannot list the network interfaces")?
-        .filter_map(|entry| {
-            Some((entry.interface_name, *entry.address?.as_link_addr()?, entry.flags))
-        })
-        .collect();
-    let Some((_, link, flags)) = links.iter().find(|(name, ..)| name == interface) else {
-        bail!("no such Ethernet interface; `ip link` lists those there are");
-    };
-    if link.hatype() != libc::ARPHRD_ETHER {
-        bail!("it is not an Ethernet interface; choose a NIC, or a veth");
-    }
-    if !flags.contains(nix::net::if_::InterfaceFlags::IFF_UP) {
-        log::warn!(
-            "uplink {interface} is down; nothing passes before `ip link set {interface} up`"
-        );
-    }
-    Ok(*link.as_ref())
 }
 
 fn configure(socket: &Socket, link: libc::sockaddr_ll) -> io::Result<MmapRaw> {

@@ -25,6 +25,15 @@ pub fn decode(header: &[u8; LEN]) -> Result<Offload, DropReason> {
     Ok(Offload { checksum, verified: header[0] & DATA_VALID != 0, gso })
 }
 
+/// Where a large TCP frame's payload starts or, if the header does not tell, a bound on that.
+#[inline]
+pub fn headers_len(offload: Offload, head: &[u8]) -> u16 {
+    let tcp_end = |(start, _): (u16, u16)| {
+        Some(start + u16::from(head.get(usize::from(start) + 12)? >> 4) * 4)
+    };
+    offload.checksum.and_then(tcp_end).unwrap_or(head.len() as u16)
+}
+
 /// `head` is the start of the frame.
 #[inline]
 pub fn encode(offload: Offload, head: &[u8]) -> [u8; LEN] {
@@ -40,10 +49,7 @@ pub fn encode(offload: Offload, head: &[u8]) -> [u8; LEN] {
     if let Some(gso) = offload.gso {
         code = GSO_KINDS.iter().find(|kind| kind.1 == gso.kind).map_or(0, |kind| kind.0);
         code |= if gso.ecn { GSO_ECN } else { 0 };
-        let tcp_end = offload.checksum.and_then(|(start, _)| {
-            Some(start + u16::from(head.get(usize::from(start) + 12)? >> 4) * 4)
-        });
-        set(2, tcp_end.unwrap_or(head.len() as u16));
+        set(2, headers_len(offload, head));
         set(4, gso.size);
     }
     set(0, u16::from_le_bytes([flags, code]));

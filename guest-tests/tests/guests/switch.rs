@@ -161,3 +161,19 @@ fn the_hosts_own_traffic_is_not_shown_to_guests() {
     let frames = inside.frames();
     assert!(!inside.segments().is_empty() && frames.iter().all(|frame| frame[12..14] != [8, 0]));
 }
+
+#[test]
+fn frames_that_the_nic_refuses_do_not_block_the_uplink() {
+    let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
+    let (mut careless, neighbour) = (bed.driver(1, OFFLOADS).unwrap(), bed.guest(2).unwrap());
+    let mut send_and_go_on = |len| {
+        (0..3).for_each(|_| send(&mut careless, &frame(mac(2), mac(1), &[], len)));
+        transfer(Family::V4, &*neighbour, &bed.far, true, MIB).unwrap();
+        let drops = &bed.tcps().status().unwrap()["uplinks"][0]["drops"];
+        ["too_long", "refused"].map(|reason| drops[reason].as_u64().unwrap())
+    };
+    assert_eq!(send_and_go_on(5000), [3, 0]);
+    // Now the frames fit the uplink, and its peer's driver turns them down.
+    bed.host.sh("ip link set uplink mtu 9000").unwrap();
+    assert_eq!(send_and_go_on(5000), [3, 3]);
+}

@@ -51,6 +51,9 @@ impl Script {
                 ..script.packet(from, 0, 0)
             };
             change(from, &mut syn);
+            if syn.window < u16::MAX {
+                script.windows[from] = syn.window / 128;
+            }
             assert_eq!(script.put(from, syn), Verdict::Forward);
             script.now += pause;
         }
@@ -163,7 +166,6 @@ fn fin_is_acked_only_after_the_far_end_acks_it() {
 #[test]
 fn the_window_ends_at_the_far_edge_and_follows_it() {
     let mut script = Script::open_with(|_, syn| syn.window = 1280);
-    script.windows[Wire] = 10;
     script.data(Guest, 0, 1000);
     script.ack(Wire, 1000);
     script.data(Guest, 1000, 1280);
@@ -177,7 +179,6 @@ fn the_window_ends_at_the_far_edge_and_follows_it() {
 #[test]
 fn rounding_never_closes_a_window_that_the_far_end_has_open() {
     let mut script = Script::open_with(|_, syn| syn.window = 1280);
-    script.windows[Wire] = 10;
     script.data(Guest, 0, 1200);
     script.wait(5 * MS);
     let last = |script: &mut Script| script.sent(Guest).pop().map(|ack| (ack.ack, ack.window));

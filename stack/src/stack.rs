@@ -10,7 +10,7 @@ use crate::frame::{Frame, Kind, Offloads, Payload};
 use crate::pool::Pool;
 use crate::port::{Links, MAX_PORTS, PortConfig, PortId};
 use crate::switch::{MacTable, Station};
-use crate::tcp::{Connection, Fate, Flags, Segment, Shared, TooBig};
+use crate::tcp::{Connection, Context, Fate, Flags, Segment, Shared, TooBig};
 use crate::time::{Instant, Micros, SECOND};
 use crate::timers::Timers;
 
@@ -91,9 +91,7 @@ impl<'a> Stack<'a> {
     /// with bytes owed (rule 3).
     pub fn abort(&mut self, now: Instant, links: &mut impl Links) {
         for flow in self.flows.ids() {
-            if let (record, State::Terminated(connection)) = self.flows.get(flow) {
-                let counters = &mut self.ports[usize::from(record.ports[Leg::Guest])].counters;
-                let context = self.shared.context(now, record, counters);
+            if let Some((connection, context)) = self.connection(now, flow) {
                 for leg in Leg::BOTH {
                     connection.send_reset(&context, leg, links);
                 }
@@ -192,10 +190,8 @@ impl<'a> Stack<'a> {
         links: &mut impl Links,
     ) -> FlowStatus {
         let mut status = FlowStatus::default();
-        if let (record, State::Terminated(connection)) = self.flows.get(flow) {
-            let offloads = record.ports.map(|port| self.ports[usize::from(port)].offloads);
-            let counters = &mut self.ports[usize::from(record.ports[Leg::Guest])].counters;
-            let mut context = self.shared.context(now, record, counters);
+        let offloads = Leg::BOTH.map(|leg| self.ports[self.flows.port(flow, leg).index()].offloads);
+        if let Some((connection, mut context)) = self.connection(now, flow) {
             let fate = connection.transmit(&mut context, offloads, budget, links, &mut status);
             self.settle(now, flow, fate);
         }
@@ -246,11 +242,9 @@ impl<'a> Stack<'a> {
         if !terminated && !self.watch_handshake(now, flow, leg, &segment) {
             return Verdict::Forward;
         }
-        let (record, State::Terminated(connection)) = self.flows.get(flow) else {
+        let Some((connection, mut context)) = self.connection(now, flow) else {
             return Verdict::Forward;
         };
-        let counters = &mut self.ports[usize::from(record.ports[Leg::Guest])].counters;
-        let mut context = self.shared.context(now, record, counters);
         let (verdict, fate) = connection.handle(&mut context, leg, &segment, rest);
         if let Fate::Reopened(syn) = fate {
             self.set_state(flow, State::Opening(Handshake::new(leg.other(), syn)));
@@ -329,17 +323,21 @@ impl<'a> Stack<'a> {
         let Some(message) = TooBig::parse(frame, rest) else { return Verdict::Forward };
         let found = self.flows.find(route.ingress, route.target, |leg| message.key(frame, leg));
         let Some((flow, leg)) = found else { return Verdict::Forward };
-        let (record, State::Terminated(connection)) = self.flows.get(flow) else {
-            return Verdict::Forward;
-        };
-        let counters = &mut self.ports[usize::from(record.ports[Leg::Guest])].counters;
         self.timers.no_later_than(flow, now);
-        connection.handle_too_big(
-            &mut self.shared.context(now, record, counters),
-            leg,
-            &message,
-            frame,
-        )
+        self.connection(now, flow).map_or(Verdict::Forward, |(connection, mut context)| {
+            connection.handle_too_big(&mut context, leg, &message, frame)
+        })
+    }
+
+    /// A terminated flow, with what it works on.
+    fn connection(
+        &mut self,
+        now: Instant,
+        flow: FlowId,
+    ) -> Option<(&mut Connection, Context<'_, 'a>)> {
+        let (record, State::Terminated(connection)) = self.flows.get(flow) else { return None };
+        let counters = &mut self.ports[usize::from(record.ports[Leg::Guest])].counters;
+        Some((connection, self.shared.context(now, record, counters)))
     }
 
     /// Gives a connection whose handshake was missed a record, and so a receive queue.

@@ -145,6 +145,18 @@ fn a_machine_is_paused_with_data_in_flight_and_goes_on() {
 }
 
 #[test]
+fn a_receiver_drops_what_its_window_had_invited() {
+    same(&format!("|{}\n{}", expected(4_000_000), whole(1_000_000)), |scene| {
+        let reader = "recv=4000000 shrink=30000 touch=shrunk sleep=500 recv";
+        let observed = scene.talk("send=4000000 await=shrunk send=1000000", reader);
+        let drops = ["TCPRcvQDrop", "TCPZeroWindowDrop", "PruneCalled"]
+            .map(|name| scene.ends().1.tcp_counter(name).unwrap());
+        assert_ne!(drops, [0; 3], "the receiver dropped nothing");
+        observed
+    });
+}
+
+#[test]
 fn the_update_that_reopens_a_zero_window_is_lost() {
     same(&format!("|{}", whole(300_000)), |scene| {
         let mut closed = false;

@@ -25,7 +25,7 @@ mod sender;
 mod seq;
 mod too_big;
 
-pub use connection::{Connection, Fate, Shared};
+pub use connection::{Connection, Context, Fate, Shared};
 pub use segment::{Flags, Segment, SynOptions};
 pub use seq::Seq;
 pub use too_big::TooBig;

@@ -17,6 +17,8 @@ use crate::time::{Instant, Micros, SECOND};
 const MAX_FRAME: u32 = 65535 - 14 - 40 - 32;
 /// A guest may always have this much on its way to the wire: enough for a few large frames.
 const LEAST_BUFFER: u32 = 512 << 10;
+/// However full the pool is. It is two units of the coarsest window scale, so it never rounds to zero.
+const LEAST_WINDOW: u32 = 2 << 14;
 /// How much of a guest's data one ACK may cover. Each ACK costs the guest an interrupt.
 const GUEST_STRETCH: u32 = 32 << 10;
 /// Data beyond a hole is discarded after this much silence.
@@ -312,7 +314,7 @@ impl Connection {
         };
         // Windows close in as the pool fills, which keeps most connections from running it dry.
         let room = cx.pool.room(PortId(cx.record.ports[Leg::Guest]));
-        for_path.min(cx.record.ledgers[leg].held() + (room / 4).max(16 * sender.mss())).min(1 << 30)
+        for_path.min(cx.record.ledgers[leg].held() + (room / 4).max(LEAST_WINDOW)).min(1 << 30)
     }
 
     /// The end on a leg has stopped answering: it and, after what it is owed, the other get a reset.

@@ -8,6 +8,7 @@
 //! | `pace=N` | limits the steps after it to N bytes a second |
 //! | `shutdown`, `abort`, `forget` | half-closes; closes with a reset; closes without a word |
 //! | `sleep=MS`, `touch=FILE`, `await=FILE` | waits, or tells and waits for the test |
+//! | `shrink=N` | cuts the receive buffer to N bytes, below the window that was offered |
 //! | `acked` | waits until all that was sent is acknowledged |
 //! | `ping-until=FILE` | sends blocks and checks their echo, until the file exists |
 //! | `urgent`, `recv-urgent` | sends or receives one byte of urgent data |
@@ -44,6 +45,7 @@ pub fn run(mut socket: Socket, steps: &[Step]) -> Result<()> {
                 rate = value.parse()?;
                 continue;
             }
+            "shrink" => socket.set_recv_buffer_size(value.parse()?),
             "shutdown" => socket.shutdown(std::net::Shutdown::Write),
             "abort" => socket.set_linger(Some(Duration::ZERO)),
             "forget" => {

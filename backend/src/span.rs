@@ -87,14 +87,18 @@ impl Payload for Spans<'_> {
     }
 }
 
-/// Asks for a cache line that will be needed soon. Any address will do.
+/// Asks for a cache line that will soon be read or, if `write`, written. Any address will do.
 #[inline]
-pub fn prefetch(address: *const u8) {
+pub fn prefetch(address: *const u8, write: bool) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch cannot fault, and every x86-64 has SSE.
+    // SAFETY: a prefetch cannot fault, and a processor that lacks PREFETCHW ignores it.
     unsafe {
-        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+        if write {
+            std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+        } else {
+            std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+        }
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
+    let _ = (address, write);
 }

@@ -146,7 +146,7 @@ impl Device for Packet {
             let Some(index) = self.next_received() else { return };
             self.rx_held += 1;
             let next = self.slot((index + 1) % RX_SLOTS);
-            (0..3).for_each(|line| prefetch(next.wrapping_add(64 * line)));
+            (0..3).for_each(|line| prefetch(next.wrapping_add(64 * line), false));
             match self.read_slot(index) {
                 Ok((span, offload)) => {
                     each(Ok(Received { spans: &[span], start: 0, len: span.len(), offload }))

@@ -31,8 +31,8 @@ pub const FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
 const LEAST_SEGMENT: u16 = 8;
 /// A guest's frames that may wait in the receive queues. The rest wait in its ring.
 const WINDOW: usize = 128;
-/// How many receive buffers ahead of the next one is fetched into the cache.
-const PREFETCH_DISTANCE: u16 = 4;
+/// How many receive buffers are fetched into the cache at once.
+const PREFETCH_BATCH: u16 = 32;
 
 pub struct Net {
     /// Named as the guest names them: it receives on `rx`.
@@ -45,6 +45,8 @@ pub struct Net {
     fault: Option<Fault>,
     /// The latest send found too few buffers, and none have been added since.
     starved: bool,
+    /// How many of the next receive buffers have been fetched.
+    prefetched: u16,
     /// The buffers of the frame at hand, and the head and length of each of its chains.
     spans: Vec<Span<'static>>,
     chains: Vec<(u16, usize)>,
@@ -73,6 +75,7 @@ impl Net {
             },
             fault: None,
             starved: false,
+            prefetched: 0,
             spans: Vec::with_capacity(MAX_DESCRIPTORS),
             chains: Vec::with_capacity(MAX_RING_SIZE.into()),
         })
@@ -159,9 +162,7 @@ impl Device for Net {
         self.guarded(|net| {
             net.tx.refresh()?;
             let count = net.tx.waiting().min(max as u16);
-            for ahead in 0..count {
-                net.tx.prefetch(&net.memory, ahead);
-            }
+            net.tx.prefetch(&net.memory, count, false);
             for _ in 0..count {
                 net.spans.clear();
                 let (head, total) = net.tx.walk(&net.memory, 0, false, &mut net.spans)?;
@@ -179,9 +180,11 @@ impl Device for Net {
     fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError> {
         let len = self.header_len + head.len() + body.len();
         self.guarded(|net| net.gather(len)).unwrap_or(Err(SendError::Full))?;
-        if self.rx.waiting() > PREFETCH_DISTANCE {
-            self.rx.prefetch(&self.memory, PREFETCH_DISTANCE);
+        if self.prefetched == 0 {
+            self.prefetched = self.rx.waiting().min(PREFETCH_BATCH);
+            self.rx.prefetch(&self.memory, self.prefetched, true);
         }
+        self.prefetched = self.prefetched.saturating_sub(self.chains.len() as u16);
 
         let offload = Offload { verified: offload.verified && self.offloads.checksum, ..offload };
         let mut bytes = [0; header::LEN + 2];

@@ -105,15 +105,21 @@ impl Ring {
         Ok(std::mem::replace(&mut self.offered, offered) != offered)
     }
 
-    /// Asks for the start of the buffer `ahead` chains from the next.
+    /// Asks for the start of the next `count` chains' buffers, and for their used elements. The
+    /// guest's core has these lines, and asking for many at once overlaps the waits.
     #[inline]
-    pub fn prefetch(&self, memory: &Memory, ahead: u16) {
-        // SAFETY: the table has `size` descriptors.
-        let descriptor =
-            unsafe { read_descriptor(self.descriptors, self.head(ahead) & (self.size - 1)) };
-        if let Some(start) = memory.find(descriptor.addr().0, 0) {
-            prefetch(start);
-            prefetch(start.wrapping_add(64));
+    pub fn prefetch(&self, memory: &Memory, count: u16, writable: bool) {
+        for ahead in 0..count {
+            // SAFETY: the table has `size` descriptors.
+            let descriptor =
+                unsafe { read_descriptor(self.descriptors, self.head(ahead) & (self.size - 1)) };
+            if let Some(start) = memory.find(descriptor.addr().0, 0) {
+                prefetch(start, writable);
+                prefetch(start.wrapping_add(64), writable);
+            }
+            if ahead % 8 == 0 {
+                prefetch(self.used_element(self.taken.wrapping_add(ahead)).cast(), true);
+            }
         }
     }
 
@@ -166,10 +172,9 @@ impl Ring {
     /// Takes the next chain, and prepares its used element.
     #[inline]
     pub fn take(&mut self, head: u16, written: u32) {
-        let slot = usize::from(self.taken & (self.size - 1));
         let element = [u32::from(head).to_le(), written.to_le()];
         // SAFETY: the used ring has `size` elements behind two words, aligned to four.
-        unsafe { self.used.add(2 + 4 * slot).cast::<[u32; 2]>().write_volatile(element) };
+        unsafe { self.used_element(self.taken).write_volatile(element) };
         self.taken = self.taken.wrapping_add(1);
     }
 
@@ -224,6 +229,11 @@ impl Ring {
         if !self.event_index {
             self.used_word(0).store((VRING_USED_F_NO_NOTIFY as u16).to_le(), Ordering::Relaxed);
         }
+    }
+
+    #[inline]
+    fn used_element(&self, position: u16) -> *mut [u32; 2] {
+        self.used.wrapping_add(2 + 4 * usize::from(position & (self.size - 1))).cast()
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! The memory behind the arena: a file in `--state-dir`, or else anonymous.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::io::{ErrorKind, Read};
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -60,7 +60,8 @@ impl ArenaMemory {
         );
         let file =
             OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path);
-        let file = file.context("cannot create the arena's file")?;
+        let mut file = file.context("cannot create the arena's file")?;
+        file.write_all(&ARENA_MAGIC).context("cannot write the arena's file")?;
         file.set_len(len as u64).context("cannot size the arena's file")?;
         // SAFETY: the file is new, private to this user, and in a directory that is locked.
         let map = unsafe { MmapMut::map_mut(&file) }.context("cannot map the arena's file")?;
@@ -76,8 +77,8 @@ fn remove_old_arena(path: &Path) -> Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         other => other.context("cannot read the file `arena` in it")?,
     };
-    // A process that died while starting leaves no magic.
-    let ours = start == ARENA_MAGIC || start.iter().all(|&byte| byte == 0);
+    // A process that died while starting leaves it empty.
+    let ours = start == ARENA_MAGIC || start.is_empty();
     ensure!(
         ours,
         "the file `arena` in it was not written by tcps; move it or choose another directory"

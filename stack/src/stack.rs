@@ -48,7 +48,7 @@ pub struct Stack<'a> {
 }
 
 impl<'a> Stack<'a> {
-    /// `arena` must be [`Limits::arena_len`] bytes of zeroes, aligned to four.
+    /// `arena` must be [`Limits::arena_len`] bytes, aligned to four, and zero but for the magic.
     pub fn new(limits: Limits, arena: &'a mut [u8]) -> Self {
         let Arena { records, tags, chunks } = Arena::format(arena, limits);
         Self {

@@ -106,7 +106,9 @@ fn a_state_directory_serves_one_tcps_and_keeps_foreign_files() {
     assert!(refusal(&lab, second).contains("state directory state: another tcps is using it"));
     drop(first);
     drop(start());
-    fs::write(lab.path("state/arena"), "my gladiators").unwrap();
-    assert!(refusal(&lab, second).contains("was not written by tcps; move it"));
-    assert_eq!(lab.read("state/arena"), "my gladiators");
+    for foreign in ["my gladiators", "\0\0\0\0\0\0\0\0a disk image"] {
+        fs::write(lab.path("state/arena"), foreign).unwrap();
+        assert!(refusal(&lab, second).contains("was not written by tcps; move it"));
+        assert_eq!(lab.read("state/arena"), foreign);
+    }
 }

@@ -51,7 +51,7 @@ fn main() -> Result<()> {
     };
     println!(
         "\nThese are single runs of an emulated guest; `make bench` repeats them. To attach your own guest:\n\n  \
-         sudo {} run --uplink eno2 --port vm1=vm1.sock &\n  \
+         sudo -b {} run --uplink eno2 --port vm1=vm1.sock\n  \
          sudo qemu-system-x86_64 -accel kvm -m 1G -drive file=disk.qcow2,if=virtio \\\n    \
          -object memory-backend-memfd,id=m,size=1G,share=on -machine memory-backend=m \\\n    \
          -chardev socket,id=c,path=vm1.sock -netdev vhost-user,id=n,chardev=c -device virtio-net-pci,netdev=n{vectors}",

@@ -104,8 +104,8 @@ pub fn run(seed: u64, verbose: bool) -> Vec<&'static str> {
         timestamps: random.u8(..4) > 0,
         sack: random.u8(..4) > 0,
         ecn: random.bool(),
-        obstacle: (random.u8(..40) == 0 && smoltcp != Some(leg))
-            .then(|| pick(&mut random, &[19, 29, 30, 253])),
+        obstacle: (random.u8(..20) == 0 && smoltcp != Some(leg))
+            .then(|| pick(&mut random, &[19, 29, 30, 69, 253])),
     });
     let mut ends =
         settings.map(|settings| application(&mut random, settings, smoltcp == Some(settings.leg)));

@@ -1,7 +1,7 @@
 //! Early demultiplexing (section 3.2 of the paper): where a frame goes, and in which queue it waits.
 
 use crate::counters::DropReason;
-use crate::flow::{FlowId, Leg};
+use crate::flow::{FlowId, Leg, State};
 use crate::frame::{Frame, Kind};
 use crate::port::PortId;
 use crate::stack::Stack;
@@ -116,8 +116,10 @@ impl Stack<'_> {
         });
         match found {
             Some((flow, leg)) => {
-                // The record outlives the MAC table's entries when a connection is idle.
-                if *target == Target::Flood {
+                // The record outlives the MAC table's entries when a connection is idle. Before the
+                // handshake is done, its far port is only a guess.
+                if *target == Target::Flood && !matches!(self.flows.state(flow), State::Opening(_))
+                {
                     *target = Target::Port(self.flows.port(flow, leg.other()));
                 }
                 Socket::Flow(flow, leg)

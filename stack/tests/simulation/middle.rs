@@ -63,6 +63,8 @@ impl Links for Ports {
 pub struct Middle<'a> {
     pub stack: Stack<'a>,
     pub ports: Ports,
+    /// Where the latest frame would be switched to.
+    pub target: Target,
     /// Flows that are due a call to `transmit`, and those that wait for a port.
     runnable: Vec<FlowId>,
     blocked: Vec<FlowId>,
@@ -90,7 +92,13 @@ impl<'a> Middle<'a> {
                 )
                 .unwrap();
         }
-        Self { stack, ports: Ports::default(), runnable: Vec::new(), blocked: Vec::new() }
+        Self {
+            stack,
+            ports: Ports::default(),
+            target: Target::Flood,
+            runnable: Vec::new(),
+            blocked: Vec::new(),
+        }
     }
 
     pub fn counters(&self) -> &PortCounters {
@@ -101,6 +109,7 @@ impl<'a> Middle<'a> {
         let (mut frame, rest) = load(bytes, Offload::NONE).unwrap();
         let route = self.stack.classify(Instant(now), PORTS[from], &frame).unwrap();
         let verdict = self.stack.handle(Instant(now), &route, &mut frame, rest);
+        self.target = route.target;
         if verdict == Verdict::Forward {
             self.ports.put(from.other(), false, &frame, rest);
         }

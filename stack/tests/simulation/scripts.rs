@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 
 use smoltcp::wire::checksum;
 use tcps_stack::Leg::{Guest, Wire};
-use tcps_stack::{CongestionControl, DropReason, Leg, Offloads, PortConfig, SwitchReason, Verdict};
+use tcps_stack::{
+    CongestionControl, DropReason, Leg, Offloads, PortConfig, PortId, SwitchReason, Target, Verdict,
+};
 
 use crate::middle::Middle;
 use crate::packet::*;
@@ -470,4 +472,16 @@ fn bbr_fills_a_lossy_path_on_which_cubic_cannot() {
     let [cubic, bbr] =
         [CongestionControl::Cubic, CongestionControl::Bbr].map(goodput_with_random_loss);
     assert!((3..=7).contains(&cubic) && bbr >= 85, "CUBIC {cubic} and BBR {bbr} Mbit/s");
+}
+
+#[test]
+fn a_connection_finds_an_address_that_is_forgotten_but_a_repeated_syn_is_flooded() {
+    let mut script = Script::open();
+    script.middle.stack.forget_addresses(PortId::UPLINK);
+    assert_eq!(script.flag(Guest, 0, RST), Verdict::Consumed);
+    assert_eq!(script.middle.target, Target::Port(PortId::UPLINK));
+    for _ in 0..2 {
+        script.flag(Guest, 500, SYN);
+        assert_eq!(script.middle.target, Target::Flood);
+    }
 }

@@ -186,5 +186,5 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     middle.ports.full = [false; 2];
     wait(&mut middle, &mut now, 5 * 3600 * 1_000_000);
     let usage = middle.stack.usage();
-    assert_eq!((usage.flows, usage.buffer_bytes, usage.ranges), (0, 0, 0));
+    assert_eq!((usage.flows, usage.awake, usage.buffer_bytes, usage.ranges), (0, 0, 0, 0));
 });

@@ -106,6 +106,8 @@ pub struct PortCounters {
 pub struct Usage {
     /// Flow records in use.
     pub flows: u32,
+    /// Terminated connections that are not dormant.
+    pub awake: u32,
     /// Bytes of the buffer pool in use.
     pub buffer_bytes: u64,
     /// Entries in use for sent and out-of-order ranges.

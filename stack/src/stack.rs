@@ -4,13 +4,14 @@ use crate::arena::{Arena, Limits, commit};
 use crate::classify::{Route, SharedQueue, Socket, Target};
 use crate::counters::{DropReason, PortCounters, SwitchReason, Usage};
 use crate::flow::{
-    FlowId, FlowKey, FlowStatus, FlowTable, Handshake, Leg, Progress, State, Switched, Syn,
+    Awake, FlowId, FlowKey, FlowStatus, FlowTable, Handshake, Leg, Progress, State, Switched, Syn,
+    Terminated,
 };
 use crate::frame::{Frame, Kind, Offloads, Payload};
 use crate::pool::Pool;
 use crate::port::{Links, MAX_PORTS, PortConfig, PortId};
 use crate::switch::{MacTable, Station};
-use crate::tcp::{Connection, Context, Fate, Flags, Segment, Shared, TooBig};
+use crate::tcp::{Connection, Context, Dormant, Fate, Flags, Segment, Shared, TooBig};
 use crate::time::{Instant, Micros, SECOND};
 use crate::timers::Timers;
 
@@ -42,6 +43,7 @@ struct Port {
 pub struct Stack<'a> {
     pub(crate) macs: MacTable,
     pub(crate) flows: FlowTable<'a>,
+    awake: Awake,
     shared: Shared<'a>,
     timers: Timers,
     ports: Box<[Port]>,
@@ -54,6 +56,7 @@ impl<'a> Stack<'a> {
         Self {
             macs: MacTable::new(),
             flows: FlowTable::new(records),
+            awake: Awake::new(limits.flows),
             shared: Shared::new(Pool::new(tags, chunks), limits.flows),
             timers: Timers::new(limits.flows),
             ports: vec![Port::default(); MAX_PORTS].into(),
@@ -78,8 +81,8 @@ impl<'a> Stack<'a> {
     /// Starts to hand back each of a port's terminated connections.
     pub fn hand_back(&mut self, now: Instant, port: PortId) {
         for flow in self.flows.ids() {
-            if let (record, State::Terminated(connection)) = self.flows.get(flow)
-                && record.ports[Leg::Guest] == port.0
+            if self.flows.port(flow, Leg::Guest) == port
+                && let Some((connection, _)) = self.connection(now, flow)
             {
                 connection.hand_back(now, SwitchReason::Drained);
                 self.timers.no_later_than(flow, now);
@@ -110,6 +113,7 @@ impl<'a> Stack<'a> {
     pub fn usage(&self) -> Usage {
         Usage {
             flows: self.flows.len() as u32,
+            awake: self.awake.len(),
             buffer_bytes: self.shared.pool.used_bytes(),
             ranges: self.shared.ranges_in_use(),
             macs: self.macs.len() as u32,
@@ -196,8 +200,13 @@ impl<'a> Stack<'a> {
             self.settle(now, flow, fate);
         }
         let deadline = match self.flows.get(flow) {
-            (record, State::Terminated(connection)) => {
+            (record, State::Terminated(state)) => {
+                let connection = self.awake.get(now, flow, record, state);
                 self.timers.no_later_than(flow, connection.deadline(now, record, &status));
+                if let Some(dormant) = connection.rest(now, record) {
+                    self.awake.remove(state, &mut self.shared);
+                    *state = Terminated::Dormant(dormant);
+                }
                 return status;
             }
             (_, State::Opening(handshake)) => handshake.deadline(),
@@ -280,9 +289,8 @@ impl<'a> Stack<'a> {
                 SwitchReason::NoMemory
             }
             Progress::Complete => {
-                let connection =
-                    Connection::take_over(now, flow, record, handshake, segment, config);
-                self.set_state(flow, State::Terminated(connection));
+                let dormant = Dormant::take_over(now, record, handshake, segment, config);
+                self.set_state(flow, State::Terminated(Terminated::Dormant(dormant)));
                 self.ports[guest.index()].counters.takeovers += 1;
                 return true;
             }
@@ -335,7 +343,8 @@ impl<'a> Stack<'a> {
         now: Instant,
         flow: FlowId,
     ) -> Option<(&mut Connection, Context<'_, 'a>)> {
-        let (record, State::Terminated(connection)) = self.flows.get(flow) else { return None };
+        let (record, State::Terminated(state)) = self.flows.get(flow) else { return None };
+        let connection = self.awake.get(now, flow, record, state);
         let counters = &mut self.ports[usize::from(record.ports[Leg::Guest])].counters;
         Some((connection, self.shared.context(now, record, counters)))
     }
@@ -389,13 +398,11 @@ impl<'a> Stack<'a> {
 
     /// A flow has a fragment, or a segment with IP options.
     fn leave_irregular(&mut self, now: Instant, flow: FlowId) {
-        match self.flows.get(flow).1 {
-            State::Opening(_) => self.switch(now, flow, SwitchReason::IpOptions),
-            State::Terminated(connection) => {
-                connection.bypassed(now, SwitchReason::IpOptions);
-                self.timers.no_later_than(flow, now);
-            }
-            _ => {}
+        if let Some((connection, _)) = self.connection(now, flow) {
+            connection.bypassed(now, SwitchReason::IpOptions);
+            self.timers.no_later_than(flow, now);
+        } else if let State::Opening(_) = self.flows.state(flow) {
+            self.switch(now, flow, SwitchReason::IpOptions);
         }
     }
 
@@ -426,8 +433,8 @@ impl<'a> Stack<'a> {
         commit();
         record.terminated = is[0] as u8;
         commit();
-        if let State::Terminated(connection) = state {
-            connection.free(&mut self.shared);
+        if let State::Terminated(terminated) = state {
+            self.awake.remove(terminated, &mut self.shared);
         }
         *state = new;
         self.for_guests(flow, |counters| {

@@ -1,11 +1,13 @@
 //! Flows: the connections that the stack knows of, terminated or not.
 
+mod awake;
 mod handshake;
 mod key;
 mod table;
 
 use std::ops::{Index, IndexMut};
 
+pub use awake::{Awake, Terminated};
 pub use handshake::{Handshake, Progress, Syn};
 pub use key::FlowKey;
 pub use table::{FlowTable, State, Switched};

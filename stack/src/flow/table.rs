@@ -4,23 +4,21 @@ use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use super::{FlowId, FlowKey, Handshake, Leg};
+use super::{FlowId, FlowKey, Handshake, Leg, Terminated};
 use crate::arena::Record;
 use crate::classify::Target;
 use crate::frame::Frame;
 use crate::port::{MAX_PORTS, PortId};
-use crate::tcp::Connection;
 use crate::time::Instant;
 
 /// A port may hold this many times the records that are still free.
 const SHARE: u32 = 16;
 
 /// The part of a flow that lives outside the arena.
-#[expect(clippy::large_enum_variant, reason = "a PPE cannot box: it never allocates")]
 pub enum State {
     Free,
     Opening(Handshake),
-    Terminated(Connection),
+    Terminated(Terminated),
     Switched(Switched),
     /// Over, but frames that were sorted to it may still be queued.
     Closed,

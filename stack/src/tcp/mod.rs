@@ -10,6 +10,7 @@ mod congestion;
 mod connection;
 mod cubic;
 mod delivery;
+mod dormant;
 mod emit;
 mod hystart;
 mod input;
@@ -26,6 +27,7 @@ mod seq;
 mod too_big;
 
 pub use connection::{Connection, Context, Fate, Shared};
+pub use dormant::Dormant;
 pub use segment::{Flags, Segment, SynOptions};
 pub use seq::Seq;
 pub use too_big::TooBig;

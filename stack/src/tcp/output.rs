@@ -92,7 +92,8 @@ impl Connection {
 
     /// When [`transmit`](Self::transmit), which has just given `status`, has more to do.
     pub fn deadline(&self, now: Instant, record: &Record, status: &FlowStatus) -> Instant {
-        let mut deadline = self.heard.plus_seconds(IDLE_SECONDS);
+        let rests_at = Some(self.rests_at(record)).filter(|&at| at > now);
+        let mut deadline = rests_at.unwrap_or(self.heard.plus_seconds(IDLE_SECONDS));
         for to in Leg::BOTH.into_iter().filter(|&to| record.ledgers[to].reset == 0) {
             let (stream, ledger) = (&self.streams[to.other()], &record.ledgers[to.other()]);
             deadline = deadline.min(stream.sender.deadline(ledger));

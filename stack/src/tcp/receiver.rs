@@ -25,6 +25,13 @@ pub struct Offer {
     edge: Seq,
 }
 
+#[derive(Clone, Copy)]
+pub struct RestingReceiver {
+    pub offered: Seq,
+    pub told_edge: Seq,
+    pub ts_recent: u32,
+}
+
 pub struct Receiver {
     pub reassembly: Reassembly,
     /// The furthest edge ever offered, up to which data is accepted.
@@ -46,12 +53,13 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    pub fn new(ledger: &Ledger, ts_recent: u32) -> Self {
+    pub fn new(ledger: &Ledger, resting: RestingReceiver) -> Self {
+        let RestingReceiver { offered, told_edge, ts_recent } = resting;
         Self {
             reassembly: Reassembly::default(),
-            offered: ledger.edge,
-            acked: ledger.received,
-            told_edge: ledger.edge,
+            offered,
+            acked: ledger.ack(),
+            told_edge,
             ts_recent,
             ack_at: Instant::NEVER,
             lone_acks: 0,
@@ -59,6 +67,15 @@ impl Receiver {
             fin_at: None,
             echo_congestion: false,
         }
+    }
+
+    /// What must be kept of it, if it has nothing left to say.
+    pub fn rest(&self, ledger: &Ledger) -> Option<RestingReceiver> {
+        let Self { offered, told_edge, ts_recent, .. } = *self;
+        let owes_ack =
+            self.acked != ledger.ack() || self.ack_at != Instant::NEVER || self.lone_acks > 0;
+        let has_hole = self.reassembly.high().is_some() || self.fin_at.is_some();
+        (!owes_ack && !has_hole).then_some(RestingReceiver { offered, told_edge, ts_recent })
     }
 
     /// The end of all that is held, in order or not.

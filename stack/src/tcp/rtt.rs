@@ -8,7 +8,7 @@ const MAX_TIMEOUT: Micros = 120 * SECOND;
 /// The least time is forgotten after this, in case the path has changed.
 const LEAST_LIFETIME: Micros = 300 * SECOND;
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Rtt {
     /// Eight times SRTT, or zero before the first sample.
     smoothed8: u32,

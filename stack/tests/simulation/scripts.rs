@@ -321,6 +321,22 @@ fn a_reset_for_a_guest_that_never_comes_back_is_forgotten() {
 }
 
 #[test]
+fn a_quiet_connection_lies_dormant_and_goes_on_where_it_was() {
+    let mut script = Script::open();
+    assert_eq!(script.middle.stack.usage().awake, 0);
+    script.data(Guest, 0, 100);
+    script.ack(Wire, 100);
+    for (pause, awake) in [(9_000, 1), (2_000, 0)] {
+        script.wait(pause * MS);
+        assert_eq!(script.middle.stack.usage().awake, awake);
+    }
+    assert_eq!(script.segments(), [0]);
+    script.data(Guest, 100, 50);
+    script.wait(5 * MS);
+    assert_eq!((script.segments(), script.last_ack(Guest)), (vec![100], Some(150)));
+}
+
+#[test]
 fn a_connection_that_is_idle_for_hours_is_handed_back_without_a_word() {
     let mut script = Script::open();
     script.wait(2 * 3600 * 1000 * MS);

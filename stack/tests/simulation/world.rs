@@ -293,8 +293,8 @@ impl World<'_> {
         }
         let usage = self.middle.stack.usage();
         assert_eq!(
-            (usage.flows, usage.buffer_bytes, usage.ranges),
-            (0, 0, 0),
+            (usage.flows, usage.awake, usage.buffer_bytes, usage.ranges),
+            (0, 0, 0, 0),
             "something has leaked"
         );
         assert_eq!((counters.terminated, counters.switched), (0, 0));

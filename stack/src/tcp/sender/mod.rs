@@ -29,6 +29,13 @@ enum Probe {
     Spent,
 }
 
+#[derive(Clone, Copy)]
+pub struct RestingSender {
+    pub window_seq: Seq,
+    pub max_window: u32,
+    pub rtt: Rtt,
+}
+
 pub struct Sender {
     /// SND.NXT.
     pub next: Seq,
@@ -65,7 +72,7 @@ pub struct Sender {
 impl Sender {
     pub fn new(
         ledger: &Ledger,
-        window_seq: Seq,
+        RestingSender { window_seq, max_window, rtt }: RestingSender,
         mss: u16,
         sack: bool,
         congestion: Congestion,
@@ -74,12 +81,12 @@ impl Sender {
         Self {
             next: ledger.delivered,
             window_seq,
-            max_window: ledger.edge - ledger.delivered,
+            max_window,
             full_mss: mss,
             mss,
             path_until: Instant::NEVER,
             board: Scoreboard::default(),
-            rtt: Rtt::default(),
+            rtt,
             rack: Rack::new(ledger.delivered),
             meter: RateMeter::default(),
             congestion,
@@ -94,6 +101,12 @@ impl Sender {
             sack,
             cwr_due: false,
         }
+    }
+
+    /// What must be kept of it once all is delivered, unless that includes a smaller segment size.
+    pub fn rest(&self) -> Option<RestingSender> {
+        let Self { window_seq, max_window, rtt, .. } = *self;
+        (self.mss == self.full_mss).then_some(RestingSender { window_seq, max_window, rtt })
     }
 
     pub fn mss(&self) -> u32 {

@@ -1,0 +1,160 @@
+//! A terminated connection at rest.
+//!
+//! Most of a [`Connection`] is about bytes on their way. So one that has carried nothing yet, or
+//! nothing for a while, keeps only this beside its record, and is built again for its next segment.
+
+use bytemuck::Zeroable;
+
+use super::congestion::Congestion;
+use super::connection::{Connection, Stream};
+use super::emit::TIMESTAMP_LEN;
+use super::receiver::{Receiver, RestingReceiver};
+use super::rtt::Rtt;
+use super::sender::{RestingSender, Sender};
+use super::{Flags, Segment, Seq};
+use crate::arena::{Ledger, Record};
+use crate::flow::{FlowId, Handshake, Leg};
+use crate::pool::Buffer;
+use crate::port::{CongestionControl, PortConfig, PortId};
+use crate::time::{Instant, MILLI, Micros, SECOND};
+
+/// The least wait for a tail loss probe, by leg. A guest is far more often busy than lossy.
+const PROBE_FLOOR: [Micros; 2] = [100 * MILLI, 2 * MILLI];
+/// By then, what was learned of the congestion window is out of date.
+const QUIET_TIME: Micros = 10 * SECOND;
+
+#[derive(Clone, Copy)]
+struct RestingStream {
+    receiver: RestingReceiver,
+    sender: RestingSender,
+    initial: Seq,
+    ident: u16,
+}
+
+#[derive(Clone, Copy)]
+pub struct Dormant {
+    streams: [RestingStream; 2],
+    heard: Instant,
+    control: CongestionControl,
+}
+
+impl Dormant {
+    /// `third` is the segment that completed the handshake.
+    pub fn take_over(
+        now: Instant,
+        record: &mut Record,
+        handshake: &Handshake,
+        third: &Segment,
+        config: PortConfig,
+    ) -> Self {
+        let (client, syn) = (handshake.client, handshake.syn);
+        let answer = handshake.syn_ack.expect("a complete handshake has a SYN-ACK");
+        let syns = if client == Leg::Guest { [syn, answer] } else { [answer, syn] };
+        let asked_for_ecn = syn.flags.has(Flags::ECE) && syn.flags.has(Flags::CWR);
+        record.ecn = (asked_for_ecn && answer.flags.has(Flags::ECE)).into();
+        record.timestamps = answer.timestamps.into();
+        record.sack = answer.options.sack.into();
+        third.teach(&mut record.ends[client]);
+        (record.ends[client].ts_val, record.ends[client].ts_ecr) =
+            third.timestamp.unwrap_or_default();
+        for leg in Leg::BOTH {
+            let (end, options) = (&mut record.ends[leg], syns[leg].options);
+            end.mss = options.mss.unwrap_or(if record.key.is_ipv6() { 1220 } else { 536 });
+            end.window_shift = answer.options.window_shift.and(options.window_shift).unwrap_or(0);
+            let start = syns[leg].seq + 1;
+            let edge = start + syns[leg.other()].window.into();
+            record.ledgers[leg] =
+                Ledger { delivered: start, received: start, edge, ..Ledger::zeroed() };
+        }
+
+        let streams = Leg::BOTH.map(|leg| {
+            let (ledger, to, mut rtt) = (&record.ledgers[leg], leg.other(), Rtt::default());
+            if !syns[leg].repeated && !answer.repeated {
+                let answered = if to == client { now } else { answer.seen };
+                rtt.sample(now, answered.since(syns[leg].seen));
+            }
+            let (edge, ts_recent) = (ledger.edge, record.ends[leg].ts_val);
+            RestingStream {
+                receiver: RestingReceiver { offered: edge, told_edge: edge, ts_recent },
+                sender: RestingSender {
+                    window_seq: syns[to].seq,
+                    max_window: syns[to].window.into(),
+                    rtt,
+                },
+                initial: syns[leg].seq,
+                ident: ledger.received.0 as u16,
+            }
+        });
+        Self { streams, heard: now, control: config.congestion }
+    }
+
+    pub fn wake(&self, now: Instant, flow: FlowId, record: &Record) -> Connection {
+        // What an end accepts is also the best guess of what its own link carries.
+        let mss = record.ends[0].mss.min(record.ends[1].mss).min(65000)
+            - TIMESTAMP_LEN * u16::from(record.timestamps);
+        let streams = Leg::BOTH.map(|leg| {
+            let (ledger, to) = (&record.ledgers[leg], leg.other());
+            let RestingStream { receiver, sender, initial, ident } = self.streams[leg];
+            let control = (to == Leg::Wire).then_some(self.control);
+            let congestion = Congestion::new(control, mss.into(), ledger.delivered);
+            Stream {
+                receiver: Receiver::new(ledger, receiver),
+                sender: Sender::new(
+                    ledger,
+                    sender,
+                    mss,
+                    record.sack != 0,
+                    congestion,
+                    PROBE_FLOOR[to],
+                ),
+                buffer: Buffer::new(flow, leg, PortId(record.ports[Leg::Guest])),
+                initial,
+                pushed: ledger.received,
+                merge_until: now,
+                ident,
+                awaits_answer: false,
+                question_due: false,
+                doubted_since: Instant::NEVER,
+            }
+        });
+        let Self { heard, control, .. } = *self;
+        Connection {
+            streams,
+            heard,
+            control,
+            challenge_at: now,
+            leaving: None,
+            is_bypassed: false,
+            reopening: None,
+        }
+    }
+}
+
+impl Connection {
+    /// When it may come to rest, if nothing happens before.
+    pub(super) fn rests_at(&self, record: &Record) -> Instant {
+        let unused = |leg: Leg| record.ledgers[leg].end() == self.streams[leg].initial + 1;
+        let quiet_time = if Leg::BOTH.into_iter().all(unused) { 0 } else { QUIET_TIME };
+        self.challenge_at.max(self.heard + quiet_time)
+    }
+
+    /// What is left of it, if it has been quiet for long enough and has nothing unfinished.
+    pub fn rest(&self, now: Instant, record: &Record) -> Option<Dormant> {
+        if now < self.rests_at(record) || self.leaving.is_some() || self.reopening.is_some() {
+            return None;
+        }
+        let rest = |leg: Leg| {
+            let (stream, ledger) = (&self.streams[leg], &record.ledgers[leg]);
+            let waits = stream.awaits_answer
+                || stream.question_due
+                || stream.doubted_since != Instant::NEVER;
+            if waits || !ledger.is_settled() || ledger.reset != 0 {
+                return None;
+            }
+            let (receiver, sender) = (stream.receiver.rest(ledger)?, stream.sender.rest()?);
+            Some(RestingStream { receiver, sender, initial: stream.initial, ident: stream.ident })
+        };
+        let streams = [rest(Leg::Guest)?, rest(Leg::Wire)?];
+        Some(Dormant { streams, heard: self.heard, control: self.control })
+    }
+}

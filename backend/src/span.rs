@@ -48,6 +48,13 @@ impl Span<'_> {
         Self { start: self.start.wrapping_add(count), len: self.len - count, ..self }
     }
 
+    /// A copy of the first bytes, if there are that many. Its fixed size makes it a load or two.
+    #[inline]
+    pub fn first<const N: usize>(self) -> Option<[u8; N]> {
+        // SAFETY: the span has these bytes, and bytes need no alignment.
+        (self.len >= N).then(|| unsafe { self.start.cast::<[u8; N]>().read() })
+    }
+
     /// Copies as much as both have room for, and returns how much.
     ///
     /// # Safety

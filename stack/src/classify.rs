@@ -76,9 +76,8 @@ impl Stack<'_> {
         if source.is_group() || source.is_zero() {
             return Err(DropReason::Malformed);
         }
-        self.macs.learn(now, source, ingress);
         let destination = Station::new(layout.vlan, &head[..6]);
-        let mut target = match self.macs.find(now, destination) {
+        let mut target = match self.macs.pass(now, ingress, source, destination) {
             Some(port) if port == ingress => return Err(DropReason::NotForUs),
             Some(port) => Target::Port(port),
             None => Target::Flood,

@@ -19,10 +19,11 @@ const SWEEP_INTERVAL: u32 = 10 * SECOND;
 pub struct Station(u64);
 
 impl Station {
+    #[inline]
     pub fn new(vlan: u16, mac: &[u8]) -> Self {
-        let mut bytes = [0; 8];
-        bytes[..6].copy_from_slice(mac);
-        Self(u64::from_le_bytes(bytes) | u64::from(vlan) << 48)
+        let low = u32::from_le_bytes([mac[0], mac[1], mac[2], mac[3]]);
+        let high = u16::from_le_bytes([mac[4], mac[5]]);
+        Self(u64::from(low) | u64::from(high) << 32 | u64::from(vlan) << 48)
     }
 
     pub fn is_group(self) -> bool {
@@ -34,6 +35,9 @@ impl Station {
     }
 }
 
+/// A frame's time, port, source and destination.
+type Question = (Instant, PortId, Station, Station);
+
 struct Entry {
     port: PortId,
     seen: Instant,
@@ -43,6 +47,8 @@ pub struct MacTable {
     entries: HashMap<Station, Entry>,
     learned: [u32; MAX_PORTS],
     next_sweep: Instant,
+    /// The latest call to [`pass`](Self::pass) and its answer, since a batch is mostly alike.
+    latest: Option<(Question, Option<PortId>)>,
 }
 
 impl MacTable {
@@ -52,6 +58,7 @@ impl MacTable {
             entries: HashMap::with_capacity(3 * TOTAL_LIMIT),
             learned: [0; MAX_PORTS],
             next_sweep: Instant(0),
+            latest: None,
         }
     }
 
@@ -59,8 +66,27 @@ impl MacTable {
         self.entries.len()
     }
 
+    /// Learns a frame's source, and finds its destination.
     #[inline]
-    pub fn find(&self, now: Instant, station: Station) -> Option<PortId> {
+    pub fn pass(
+        &mut self,
+        now: Instant,
+        ingress: PortId,
+        from: Station,
+        to: Station,
+    ) -> Option<PortId> {
+        let question = (now, ingress, from, to);
+        if let Some((asked, answer)) = self.latest
+            && asked == question
+        {
+            return answer;
+        }
+        self.learn(now, from, ingress);
+        self.latest.insert((question, self.find(now, to))).1
+    }
+
+    #[inline]
+    fn find(&self, now: Instant, station: Station) -> Option<PortId> {
         self.entries.get(&station).filter(|entry| now < entry.seen + AGE_LIMIT).map(|e| e.port)
     }
 
@@ -71,7 +97,7 @@ impl MacTable {
 
     /// An address beyond a limit is not learned, so frames to it are flooded.
     #[inline]
-    pub fn learn(&mut self, now: Instant, station: Station, port: PortId) {
+    fn learn(&mut self, now: Instant, station: Station, port: PortId) {
         match self.entries.get_mut(&station) {
             Some(entry) if entry.port == port => entry.seen = now,
             _ => self.insert(now, station, port),
@@ -79,6 +105,7 @@ impl MacTable {
     }
 
     pub fn forget_port(&mut self, port: PortId) {
+        self.latest = None;
         if std::mem::take(&mut self.learned[port.index()]) > 0 {
             self.entries.retain(|_, entry| entry.port != port);
         }

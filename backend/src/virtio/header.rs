@@ -12,6 +12,9 @@ const GSO_KINDS: [(u8, GsoKind); 3] = [(1, GsoKind::Tcp4), (4, GsoKind::Tcp6), (
 
 #[inline]
 pub fn decode(header: &[u8; LEN]) -> Result<Offload, DropReason> {
+    if header[..2] == [0; 2] {
+        return Ok(Offload::NONE);
+    }
     let field = |at: usize| u16::from_le_bytes([header[at], header[at + 1]]);
     let gso = match header[1] & !GSO_ECN {
         0 => None,

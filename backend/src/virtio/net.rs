@@ -10,7 +10,7 @@ use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRE
 use super::ring::{Fault, MAX_DESCRIPTORS, MAX_RING_SIZE};
 use super::{Memory, Ring, RingSetup, header};
 use crate::device::{Device, Received, SendError};
-use crate::span::{Span, Spans};
+use crate::span::{Span, Spans, prefetch};
 
 pub const FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
     | 1 << VIRTIO_F_ANY_LAYOUT
@@ -41,6 +41,8 @@ pub struct Net {
     memory: Memory,
     header_len: usize,
     mergeable: bool,
+    /// Without this, a transmit header says nothing, and its cache line is left alone.
+    sends_offloads: bool,
     offloads: Offloads,
     fault: Option<Fault>,
     /// The latest send found too few buffers, and none have been added since.
@@ -67,6 +69,7 @@ impl Net {
             memory,
             header_len: header::LEN + if mergeable || has(VIRTIO_F_VERSION_1) { 2 } else { 0 },
             mergeable,
+            sends_offloads: has(VIRTIO_NET_F_CSUM),
             offloads: Offloads {
                 checksum: has(VIRTIO_NET_F_GUEST_CSUM),
                 tcp4: has(VIRTIO_NET_F_GUEST_TSO4),
@@ -90,16 +93,32 @@ impl Net {
         work(self).map_err(|fault| self.fault = Some(fault)).ok()
     }
 
+    /// Asks for the first 64 bytes behind a header.
+    #[inline]
+    fn prefetch_frame(&self, buffer: *const u8, write: bool) {
+        prefetch(buffer.wrapping_add(self.header_len), write);
+        prefetch(buffer.wrapping_add(self.header_len + 63), write);
+    }
+
     #[inline]
     fn read_frame(&self, total: usize) -> Result<Received<'_>, DropReason> {
         let len = total.checked_sub(self.header_len).ok_or(DropReason::Malformed)?;
-        let mut bytes = [0; header::LEN];
-        Spans(&self.spans).read(0, &mut bytes);
+        let offload = if self.sends_offloads { self.read_header()? } else { Offload::NONE };
+        Ok(Received { spans: &self.spans, start: self.header_len, len, offload })
+    }
+
+    #[inline]
+    fn read_header(&self) -> Result<Offload, DropReason> {
+        let bytes = self.spans[0].first().unwrap_or_else(|| {
+            let mut bytes = [0; header::LEN];
+            Spans(&self.spans).read(0, &mut bytes);
+            bytes
+        });
         let offload = Offload { verified: false, ..header::decode(&bytes)? };
         if offload.gso.is_some_and(|gso| gso.size < LEAST_SEGMENT) {
             return Err(DropReason::BadOffload);
         }
-        Ok(Received { spans: &self.spans, start: self.header_len, len, offload })
+        Ok(offload)
     }
 
     /// Finds buffers for `len` bytes, without taking them.
@@ -127,11 +146,21 @@ impl Net {
         Ok(Ok(()))
     }
 
-    /// Copies pieces, one after the other, into the gathered buffers.
+    /// Copies a frame into the gathered buffers.
     #[inline]
-    fn scatter<'a>(&self, pieces: impl Iterator<Item = Span<'a>>) {
-        let (mut buffers, mut buffer) = (self.spans.iter(), Span::EMPTY);
-        for mut piece in pieces {
+    fn scatter(&self, header: [u8; header::LEN + 2], head: &[u8], body: Spans) {
+        let (mut buffer, mut buffers) = (self.spans[0], self.spans[1..].iter());
+        let old_header = buffer.first();
+        // A buffer mostly has the same header as last time, and then both cores can keep its line.
+        if old_header.is_some_and(|old| old != header) {
+            // SAFETY: the buffer has room, and lies in guest memory, which is mapped writable. If
+            // the header is the shorter kind, the frame overwrites the rest.
+            unsafe { buffer.start().cast_mut().cast::<[u8; header::LEN + 2]>().write(header) };
+        }
+        if old_header.is_some() {
+            buffer = buffer.skip(self.header_len);
+        }
+        let mut put = |mut piece: Span| {
             while piece.len() > 0 {
                 if buffer.len() == 0 {
                     let Some(&next) = buffers.next() else { return };
@@ -141,7 +170,12 @@ impl Net {
                 let count = unsafe { piece.copy_to(buffer.start().cast_mut(), buffer.len()) };
                 (piece, buffer) = (piece.skip(count), buffer.skip(count));
             }
+        };
+        if old_header.is_none() {
+            put(header[..self.header_len].into());
         }
+        put(head.into());
+        body.0.iter().copied().for_each(put);
     }
 }
 
@@ -162,7 +196,12 @@ impl Device for Net {
         self.guarded(|net| {
             net.tx.refresh()?;
             let count = net.tx.waiting().min(max as u16);
-            net.tx.prefetch(&net.memory, count, false);
+            net.tx.prefetch(&net.memory, count, |start| {
+                if net.sends_offloads {
+                    prefetch(start, false);
+                }
+                net.prefetch_frame(start, false);
+            });
             for _ in 0..count {
                 net.spans.clear();
                 let (head, total) = net.tx.walk(&net.memory, 0, false, &mut net.spans)?;
@@ -182,7 +221,10 @@ impl Device for Net {
         self.guarded(|net| net.gather(len)).unwrap_or(Err(SendError::Full))?;
         if self.prefetched == 0 {
             self.prefetched = self.rx.waiting().min(PREFETCH_BATCH);
-            self.rx.prefetch(&self.memory, self.prefetched, true);
+            self.rx.prefetch(&self.memory, self.prefetched, |start| {
+                prefetch(start, false);
+                self.prefetch_frame(start, true);
+            });
         }
         self.prefetched = self.prefetched.saturating_sub(self.chains.len() as u16);
 
@@ -190,8 +232,7 @@ impl Device for Net {
         let mut bytes = [0; header::LEN + 2];
         bytes[..header::LEN].copy_from_slice(&header::encode(offload, head));
         bytes[header::LEN..].copy_from_slice(&(self.chains.len() as u16).to_le_bytes());
-        let front = [bytes[..self.header_len].into(), head.into()];
-        self.scatter(front.into_iter().chain(body.0.iter().copied()));
+        self.scatter(bytes, head, body);
 
         for &(head, written) in &self.chains {
             self.rx.take(head, written as u32);

@@ -105,17 +105,16 @@ impl Ring {
         Ok(std::mem::replace(&mut self.offered, offered) != offered)
     }
 
-    /// Asks for the start of the next `count` chains' buffers, and for their used elements. The
+    /// Shows `fetch` the start of the next `count` chains, and asks for their used elements. The
     /// guest's core has these lines, and asking for many at once overlaps the waits.
     #[inline]
-    pub fn prefetch(&self, memory: &Memory, count: u16, writable: bool) {
+    pub fn prefetch(&self, memory: &Memory, count: u16, fetch: impl Fn(*const u8)) {
         for ahead in 0..count {
             // SAFETY: the table has `size` descriptors.
             let descriptor =
                 unsafe { read_descriptor(self.descriptors, self.head(ahead) & (self.size - 1)) };
             if let Some(start) = memory.find(descriptor.addr().0, 0) {
-                prefetch(start, writable);
-                prefetch(start.wrapping_add(64), writable);
+                fetch(start);
             }
             if ahead % 8 == 0 {
                 prefetch(self.used_element(self.taken.wrapping_add(ahead)).cast(), true);

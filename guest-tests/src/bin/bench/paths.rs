@@ -31,12 +31,15 @@ fn upload(backend: Backend, faults: Faults, seconds: u32) -> Result<(f64, f64)> 
 pub fn goodput_on_bad_paths(table: &mut Table) -> Result<()> {
     let lossy = |loss, delay| Faults { delay, loss, ..Faults::default() };
     let reordering = Faults { reorder: (0.01, SHORT), ..lossy(0.0, SHORT) };
+    // Without a bottleneck, that path is limited by the CPUs that the link and the hosts share.
+    let limited = Faults { bottleneck: Some((500e6, 4 * SHORT)), ..reordering };
     let bbr = Backend::with_port(",cc=bbr");
     for (path, backend, faults, seconds, least) in [
         ("0.1% loss, 2 ms", Backend::TCPS, lossy(0.001, SHORT), 5, 1.0),
         ("1% loss, 2 ms", Backend::TCPS, lossy(0.01, SHORT), 5, 1.0),
         ("3% loss, 2 ms", Backend::TCPS, lossy(0.03, SHORT), 5, 1.0),
         ("1% reordering, 2 ms", Backend::TCPS, reordering, 5, 1.0),
+        ("1% reordering, 2 ms, 500 Mbit/s", Backend::TCPS, limited, 5, 1.0),
         ("a clean 50 ms path", Backend::TCPS, lossy(0.0, 25 * SHORT), 8, 1.0),
         ("1% loss, 20 ms, cc=bbr", bbr, lossy(0.01, 10 * SHORT), 5, 5.0),
     ] {

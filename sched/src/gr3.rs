@@ -3,7 +3,8 @@
 //! Clients whose weights lie within a factor of two form a group. Groups are kept sorted by their
 //! total weight φ, and a pick moves on from group i to the next when
 //! (Wᵢ + 1) / φᵢ > (Wᵢ₊₁ + 1) / φᵢ₊₁, where W counts a group's picks. Weights change all the time
-//! here, so a group stores W / φ, its virtual time, which a change of φ leaves as it is.
+//! here, so a group stores W / φ, its virtual time. A change of φ keeps the number of picks by which
+//! the group is ahead or behind, so no client gains or loses by changing, leaving or coming back.
 
 use crate::circle::{Circle, Node};
 
@@ -12,12 +13,14 @@ pub const MAX_WEIGHT: u32 = (1 << GROUPS) - 1;
 const GROUPS: usize = 16;
 /// Virtual time that one pick costs a group of weight 1.
 const TICK: u64 = 1 << 44;
+/// The most picks, times [`TICK`], that a group stays ahead or behind through a change.
+const MAX_LEAD: i64 = 4 * TICK as i64;
 
 #[derive(Clone, Copy)]
 struct Group {
     clients: Circle,
     weight: u64,
-    /// Wraps, so compare through [`ahead`].
+    /// Wraps, so compare through [`ahead`]. While the group is empty, it is its lead instead.
     time: u64,
 }
 
@@ -41,6 +44,9 @@ pub struct Gr3 {
     /// Orders of the groups that have clients, heaviest first.
     sorted: [u8; GROUPS],
     active: usize,
+    /// The groups' weights together, and the virtual time that each would have if served exactly.
+    weight: u64,
+    time: u64,
     /// The group that the last pick moved on to. Without one, the heaviest is next.
     due: Option<u8>,
 }
@@ -50,6 +56,8 @@ impl Gr3 {
         groups: [Group { clients: Circle::EMPTY, weight: 0, time: 0 }; GROUPS],
         sorted: [0; GROUPS],
         active: 0,
+        weight: 0,
+        time: 0,
         due: None,
     };
 
@@ -57,25 +65,24 @@ impl Gr3 {
         self.active == 0
     }
 
+    pub fn weight(&self) -> u64 {
+        self.weight
+    }
+
     pub fn insert(&mut self, nodes: &mut [Node], id: u32, weight: u32) {
         let weight = weight.clamp(1, MAX_WEIGHT);
         let order = order(weight);
-        if self.groups[order].weight == 0 {
-            self.activate(order);
-        }
+
         nodes[id as usize].weight = weight;
         nodes[id as usize].deficit = 0;
         self.groups[order].clients.push_back(nodes, id);
-        self.groups[order].weight += u64::from(weight);
-        self.sort();
+        self.change(order, weight.into());
     }
 
     pub fn remove(&mut self, nodes: &mut [Node], id: u32) {
         let weight = nodes[id as usize].weight;
-        let group = &mut self.groups[order(weight)];
-        group.clients.remove(nodes, id);
-        group.weight -= u64::from(weight);
-        self.sort();
+        self.groups[order(weight)].clients.remove(nodes, id);
+        self.change(order(weight), -i64::from(weight));
     }
 
     /// A client that stays in its group keeps its place in the round.
@@ -86,9 +93,7 @@ impl Gr3 {
             self.insert(nodes, id, new);
         } else if old != new {
             nodes[id as usize].weight = new;
-            let group = &mut self.groups[order(new)];
-            group.weight = group.weight - u64::from(old) + u64::from(new);
-            self.sort();
+            self.change(order(new), i64::from(new) - i64::from(old));
         }
     }
 
@@ -111,28 +116,32 @@ impl Gr3 {
 
         group.time = group.finish();
         let finish = group.finish();
+        self.time = self.time.wrapping_add(TICK / self.weight);
 
         let behind = |&next: &u8| ahead(finish, self.groups[usize::from(next)].finish()) > 0;
-        self.due = sorted.get(position + 1).copied().filter(behind);
+        // Figure 3 looks only at the next group. One that keeps changing would hide those behind it.
+        self.due = sorted[position + 1..].iter().copied().find(behind);
         Some(id)
     }
 
-    /// A group joins at the least virtual time of the others. It keeps a lead that it had when it
-    /// left, or it could starve them by leaving after every pick.
-    fn activate(&mut self, order: usize) {
-        let own = self.groups[order].time;
-        let times = self.sorted[..self.active].iter().map(|&o| self.groups[usize::from(o)].time);
-        if let Some(least) = times.reduce(|a, b| if ahead(a, b) < 0 { a } else { b })
-            && !(0..=2 * TICK as i64).contains(&ahead(own, least))
-        {
-            self.groups[order].time = least;
-        }
-        self.sorted[self.active] = order as u8;
-        self.active += 1;
-    }
-
-    /// Restores the order after one group's weight changed, and drops a group that is empty.
-    fn sort(&mut self) {
+    /// Adds to a group's weight, and restores the order.
+    fn change(&mut self, order: usize, by: i64) {
+        let group = &mut self.groups[order];
+        let lead = if group.weight == 0 {
+            self.sorted[self.active] = order as u8;
+            self.active += 1;
+            group.time as i64
+        } else {
+            ahead(group.time, self.time)
+                .saturating_mul(group.weight as i64)
+                .clamp(-MAX_LEAD, MAX_LEAD)
+        };
+        group.weight = group.weight.wrapping_add_signed(by);
+        self.weight = self.weight.wrapping_add_signed(by);
+        group.time = match group.weight {
+            0 => lead as u64,
+            weight => self.time.wrapping_add_signed(lead / weight as i64),
+        };
         let groups = &self.groups;
         let weight = |order: u8| groups[usize::from(order)].weight;
         self.sorted[..self.active].sort_unstable_by_key(|&o| std::cmp::Reverse((weight(o), o)));
@@ -177,15 +186,58 @@ mod tests {
         assert!((9..=11).contains(&light), "{light}");
     }
 
+    /// The bound of the GR³ paper on a client's service error, with `g` groups.
+    fn bound(g: usize) -> f64 {
+        let g = g as f64;
+        ((g - 1.0) * (g - 2.0) / 2.0).max(g - 1.0) + 4.0
+    }
+
     proptest! {
+        /// Each change may leave a client with the error that it had, and no more.
+        #[test]
+        fn service_follows_changing_weights_within_the_bound(
+            mut weights in prop::collection::vec(1u32..2000, 2..16),
+            changes in prop::collection::vec((0usize..16, 1u32..2000, 1u32..600), 1..24),
+        ) {
+            let (mut gr3, mut nodes) = scheduler(&weights);
+            let mut groups = gr3.active;
+            for (id, weight, picks) in changes {
+                let id = id % weights.len();
+                weights[id] = weight;
+                gr3.reweigh(&mut nodes, id as u32, weight);
+                groups = groups.max(gr3.active);
+                let total: f64 = weights.iter().map(|&w| f64::from(w)).sum();
+                let mut served = vec![0.0; weights.len()];
+                (0..picks).for_each(|_| served[gr3.pick(&mut nodes).unwrap() as usize] += 1.0);
+                for (got, &weight) in served.iter().zip(&weights) {
+                    let share = f64::from(picks) * f64::from(weight) / total;
+                    prop_assert!((got - share).abs() <= 2.0 * bound(groups), "{got} for {share}");
+                }
+            }
+        }
+
+        #[test]
+        fn no_client_starves_while_the_others_change_at_every_pick(
+            own in 1u32..64,
+            changes in prop::collection::vec((1u32..8, 1u32..256), 1..64),
+        ) {
+            let (mut gr3, mut nodes) = scheduler(&[own, 1, 1, 1, 1, 1, 1, 1]);
+            let mut waited = 0;
+            for &(id, weight) in changes.iter().cycle().take(20_000) {
+                gr3.reweigh(&mut nodes, id, weight);
+                waited = if gr3.pick(&mut nodes) == Some(0) { 0 } else { waited + 1 };
+                // Four times its interval if all the others were always at their heaviest.
+                prop_assert!(waited <= 4 * (7 * 255 + own) / own, "{waited} picks");
+            }
+        }
+
         #[test]
         fn service_stays_within_the_bound_of_its_share(
             weights in prop::collection::vec(1u32..2000, 1..24),
         ) {
             let (mut gr3, mut nodes) = scheduler(&weights);
             let total: f64 = weights.iter().map(|&w| f64::from(w)).sum();
-            let g = gr3.active as f64;
-            let bound = ((g - 1.0) * (g - 2.0) / 2.0).max(g - 1.0) + 4.0;
+            let bound = bound(gr3.active);
             let mut served = vec![0.0; weights.len()];
             for picks in 1..5000 {
                 served[gr3.pick(&mut nodes).unwrap() as usize] += 1.0;

@@ -1,25 +1,37 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 GUEST := $(TARGET)/guest/initrd
+QEMU_10 := $(TARGET)/debian-13/qemu
+VALIDATE := $(TARGET)/python/bin/kubernetes-validate
 CARGO_TEST := cargo test --locked --workspace --config 'target."cfg(all())".runner="$(CURDIR)/scripts/isolate"'
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 export RUST_BACKTRACE ?= 0
 
-.PHONY: help demo test soak bench fuzz lint
+.PHONY: help demo test soak bench paper fuzz lint deb image
 .NOTPARALLEL:
 
 help:
 	@echo 'make demo    boot a guest behind tcps and behind a kernel bridge, and compare them'
 	@echo 'make test    run every test; ONLY=name runs those whose names contain it'
-	@echo 'make soak    the same with 1 GiB transfers, three-minute pauses and 10,000 seeds'
+	@echo 'make soak    the same with 1 GiB transfers, three-minute pauses, 200 kills and 10,000 seeds'
 	@echo 'make bench   measure tcps against its peers; ONLY="bulk packets" runs those sections'
+	@echo 'make paper   run the experiments of the paper, and draw docs/figures; ONLY="10 11" runs those'
+	@echo 'make deb     build a Debian package, and `make image` a container image, in $(TARGET)/packages'
 	@echo 'make fuzz    run each fuzz target for SECONDS_EACH=600'
-	@echo 'make lint    check formatting, and run clippy and shellcheck'
+	@echo 'make lint    check formatting, licences and manifests, and run clippy and shellcheck'
 
 demo bench: %: packages-% $(GUEST)
-	cargo build --locked --release --workspace
+	cargo build --locked --release -p tcps -p tcps-guest-tests
 	@scripts/isolate $(TARGET)/release/tcps-$@ $(ONLY)
 
-test: packages-test $(GUEST)
+paper: packages-paper $(GUEST) $(QEMU_10)
+	cargo build --locked --release -p tcps -p tcps-guest-tests
+	@scripts/isolate $(TARGET)/release/tcps-paper docs/figures $(ONLY)
+
+deb image: %: packages-%
+	cargo build --locked --release -p tcps $(if $(filter image,$@),-p tcps-device-plugin)
+	@scripts/$@ $(TARGET)/release $(TARGET)/packages
+
+test: packages-test $(GUEST) $(QEMU_10)
 	cargo build --locked --workspace
 	$(CARGO_TEST) $(ONLY)
 
@@ -33,11 +45,20 @@ fuzz: packages-fuzz
 		cargo fuzz run --sanitizer none $$target -- -max_total_time=$(SECONDS_EACH) || exit; \
 	done
 
-lint: packages-lint
+lint: packages-lint $(VALIDATE)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo check --locked --workspace --all-targets
-	shellcheck .ci/run scripts/* guest-tests/guest-init
+	shellcheck .ci/run scripts/* guest-tests/guest-init deploy/debian/p*
+	scripts/licences
+	$(VALIDATE) --strict $(addprefix deploy/kubernetes/,namespace.yaml daemonset.yaml example-pod.yaml)
+
+$(VALIDATE):
+	python3 -m venv $(TARGET)/python
+	$(TARGET)/python/bin/pip install --quiet kubernetes-validate
+
+$(QEMU_10): scripts/debian-13
+	@scripts/debian-13 $(@D)
 
 packages-%:
 	@scripts/packages $*

@@ -6,15 +6,17 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::Config;
+use crate::config::{Flags, PortSpec};
 
 const EXAMPLES: &str = "\
 Examples:
   tcps run --uplink eno2 --port vm1=vm1.sock
   tcps run --uplink eno2 --port web=web.sock,weight=3,cc=bbr --port db=db.sock,mode=client \\
            --ppe-cpus 7 --metrics 127.0.0.1:9477 --state-dir /run/tcps
+  tcps run --config /etc/tcps/tcps.toml
   tcps status
-  tcps ports --json
+  tcps flows --port web
+  tcps capture web | tcpdump -nr -
 
 Attach QEMU to a port:
   qemu-system-x86_64 -m 1G -object memory-backend-memfd,id=m,size=1G,share=on -machine memory-backend=m \\
@@ -23,7 +25,7 @@ Attach QEMU to a port:
 /// A vhost-user network backend and virtual switch that terminates its guests' TCP
 #[derive(Parser)]
 #[command(name = "tcps", version, after_help = EXAMPLES)]
-struct Cli {
+pub struct Cli {
     #[command(subcommand)]
     command: Command,
 }
@@ -32,21 +34,131 @@ struct Cli {
 pub enum Command {
     /// Run the switch in the foreground, logging to standard error
     #[command(after_help = EXAMPLES)]
-    Run(Config),
-    /// Show the PPE, the uplink and the tables of a running tcps
+    Run(Flags),
+    #[command(flatten)]
+    Client(Client),
+}
+
+#[derive(Subcommand)]
+pub enum Client {
+    /// Print a configuration as it is understood, or what is wrong with it and where
+    Check(Flags),
+    /// Show the PPEs, the uplinks and the tables of a running tcps
     Status(Query),
     /// Show the ports of a running tcps
     Ports(Query),
+    /// Show the guests' connections, and what limits each
+    Flows(FlowQuery),
+    /// Add, change or remove a port of a running tcps
+    Port {
+        #[command(flatten)]
+        control: Control,
+        #[command(subcommand)]
+        change: PortChange,
+    },
+    /// Watch the PPEs, the ports and the busiest flows. q quits
+    Top {
+        #[command(flatten)]
+        control: Control,
+        /// Seconds between updates
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=3600))]
+        interval: u64,
+    },
+    /// Write the frames of a port or an uplink as pcapng
+    Capture(CaptureQuery),
+    /// Hand connections back to their ends, and take none over until --undo
+    Drain {
+        #[command(flatten)]
+        control: Control,
+        /// [default: all ports]
+        port: Option<String>,
+        /// Terminate connections again
+        #[arg(long)]
+        undo: bool,
+        /// Seconds to wait before failing. The hand-back goes on
+        #[arg(long, default_value_t = 60)]
+        timeout: u64,
+    },
+    /// Fix the number of PPEs that run, or have it follow the load again
+    Ppes {
+        #[command(flatten)]
+        control: Control,
+        #[arg(value_name = "N|auto", value_parser = |text: &str| if text == "auto" { Ok(0) } else { text.parse::<std::num::NonZeroUsize>().map(Into::<usize>::into) })]
+        count: usize,
+    },
+    /// Check this host for a configuration, or for a running tcps, and say how to mend it
+    Doctor(Flags),
+    /// Write manual pages and shell completions into a directory
+    #[command(hide = true)]
+    Manuals { directory: PathBuf },
+}
+
+#[derive(Subcommand)]
+pub enum PortChange {
+    /// Add a port, with the options of `tcps run --port`. It outlasts a restart
+    Add {
+        #[arg(value_name = "NAME=SOCKET[,OPTION]...")]
+        port: PortSpec,
+    },
+    /// Change a port's options
+    Set {
+        name: String,
+        #[arg(value_name = "KEY=VALUE", required = true, value_delimiter = ',')]
+        options: Vec<String>,
+    },
+    /// Hand a port's connections back, and remove it
+    Remove { name: String },
+}
+
+#[derive(Args)]
+pub struct Control {
+    /// The control socket of the tcps to ask [default: as for `tcps run`]
+    #[arg(long = "control", id = "control", value_name = "SOCKET", global = true)]
+    pub path: Option<PathBuf>,
 }
 
 #[derive(Args)]
 pub struct Query {
-    /// The control socket of the tcps to ask [default: as for `tcps run`]
-    #[arg(long, value_name = "SOCKET")]
-    pub control: Option<PathBuf>,
+    #[command(flatten)]
+    pub control: Control,
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+}
+
+#[derive(Args)]
+pub struct FlowQuery {
+    #[command(flatten)]
+    pub query: Query,
+    /// Only those of this port
+    #[arg(long, value_name = "NAME")]
+    pub port: Option<String>,
+    /// Only those with this address at either end
+    #[arg(long, value_name = "IP")]
+    pub address: Option<std::net::IpAddr>,
+    /// Only those with this TCP port at either end
+    #[arg(long, value_name = "N")]
+    pub tcp_port: Option<u16>,
+    /// Only those in this mode
+    #[arg(long, value_parser = ["terminated", "switched"])]
+    pub mode: Option<String>,
+}
+
+#[derive(Args)]
+pub struct CaptureQuery {
+    #[command(flatten)]
+    pub control: Control,
+    /// A port's name, or an uplink's interface
+    pub name: String,
+    /// The file to write [default: standard output]
+    #[arg(short = 'w', long, value_name = "FILE")]
+    pub write: Option<PathBuf>,
+    /// Stop after this many frames [default: at Ctrl-C]
+    #[arg(short = 'c', long, value_name = "N")]
+    pub count: Option<u64>,
+    /// Keep only so many bytes of each frame
+    #[arg(short = 's', long, value_name = "BYTES", default_value_t = 262_144, value_parser = clap::value_parser!(u32).range(14..=262_144))]
+    pub snaplen: u32,
 }
 
 /// The command, or the status to exit with after printing help or a complaint.

@@ -1,8 +1,8 @@
-//! What a PPE needs of a port, be it a guest's virtio-net device or an uplink.
+//! What a shard needs of a port's queue, be it a guest's pair of rings or an uplink's.
 
 use std::os::fd::BorrowedFd;
 
-use tcps_stack::{DropReason, Offload, Offloads};
+use tcps_stack::{DropReason, Offload, Offloads, PortId, Route};
 
 use crate::span::{Span, Spans};
 
@@ -14,7 +14,22 @@ pub struct Received<'a> {
     pub start: usize,
     pub len: usize,
     pub offload: Offload,
+    /// If it comes from another shard: why, and its VLAN.
+    pub envelope: Option<(Envelope, u16)>,
 }
+
+#[derive(Clone, Copy)]
+pub enum Envelope {
+    /// It belongs to a socket of this shard.
+    Admitted(Route),
+    /// It is ready to go to a port whose ring is here.
+    Deliver { to: PortId },
+    /// Only its source matters, which is on this port.
+    Announce { port: PortId },
+}
+
+/// Takes a frame, or the news that one was unusable, and says why it was dropped if it was.
+pub type Receive<'a> = &'a mut dyn FnMut(Result<Received, DropReason>) -> Result<(), DropReason>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SendError {
@@ -37,18 +52,27 @@ pub trait Device: Send {
     fn is_lossless(&self) -> bool;
 
     /// Shows `each` up to `max` new frames. Those that are errors must be released too.
-    fn receive(&mut self, max: usize, each: &mut dyn FnMut(Result<Received, DropReason>));
+    fn receive(&mut self, max: usize, each: Receive);
 
     /// Gives back the oldest frames received.
     fn release(&mut self, count: usize);
 
+    /// Whether anyone is at the other side. Once that is so, it stays so.
+    fn can_send(&mut self) -> bool {
+        true
+    }
+
     fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError>;
 
     /// Whether a send that found no room is worth trying again.
-    fn has_room(&mut self) -> bool;
+    fn has_room(&mut self) -> bool {
+        true
+    }
 
     /// Publishes what was sent and released. Returns false if it must be called again soon.
-    fn flush(&mut self) -> bool;
+    fn flush(&mut self) -> bool {
+        true
+    }
 
     /// The descriptors that become readable when there is something to do.
     fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2];

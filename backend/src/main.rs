@@ -3,31 +3,43 @@
 //! `docs/architecture.md` follows a frame through these modules.
 
 mod cli;
+mod client;
 mod config;
+mod confine;
 mod device;
 mod operator;
+mod port;
 mod ppe;
 mod service;
+mod shard;
 mod socket_file;
 mod span;
+mod start;
 mod state_dir;
+mod switch;
 mod uplink;
 mod vhost;
 mod virtio;
 
+use std::io::ErrorKind;
 use std::process::ExitCode;
-
-use cli::Command;
 
 fn main() -> ExitCode {
     let outcome = match cli::parse() {
-        Ok(Command::Run(config)) => service::run(&config),
-        Ok(Command::Status(query)) => operator::show(&query, operator::View::Status),
-        Ok(Command::Ports(query)) => operator::show(&query, operator::View::Ports),
+        Ok(cli::Command::Run(flags)) => service::run(&flags),
+        Ok(cli::Command::Client(command)) => client::run(command),
         Err(code) => return code,
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
+        // Whoever reads the output has seen enough.
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
         Err(error) => {
             cli::complain(&format!("{error:#}"));
             ExitCode::FAILURE

@@ -2,11 +2,17 @@
 
 use std::fs;
 use std::io::ErrorKind;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, lchown};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::sys::stat::{Mode, fchmod};
+use nix::unistd::{Group, User};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use crate::config::PortSpec;
 
 /// `sun_path`, less its terminator.
 const MAX_PATH: usize = 107;
@@ -26,7 +32,34 @@ pub fn check_length(path: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn listen(path: &Path) -> Result<(UnixListener, SocketFile)> {
+/// Who may use a socket. By default, that is tcps's own user.
+#[derive(Default)]
+pub struct Access<'a> {
+    user: Option<&'a str>,
+    group: Option<&'a str>,
+    perm: Option<u32>,
+}
+
+impl<'a> Access<'a> {
+    pub fn of(port: &'a PortSpec) -> Self {
+        Self { user: port.user.as_deref(), group: port.group.as_deref(), perm: port.perm }
+    }
+
+    /// The user's and the group's numbers.
+    pub fn ids(&self) -> Result<(Option<u32>, Option<u32>)> {
+        let user = self.user.map(|name| {
+            id("user", name, |name| Ok(User::from_name(name)?.map(|user| user.uid.as_raw())))
+        });
+        let group = self.group.map(|name| {
+            id("group", name, |name| Ok(Group::from_name(name)?.map(|group| group.gid.as_raw())))
+        });
+        Ok((user.transpose()?, group.transpose()?))
+    }
+}
+
+/// The process's umask must be zero.
+pub fn listen(path: &Path, access: &Access) -> Result<(UnixListener, SocketFile)> {
+    let (user, group) = access.ids()?;
     check_length(path)?;
     let shown = path.display();
     if let Ok(metadata) = fs::symlink_metadata(path) {
@@ -47,17 +80,35 @@ pub fn listen(path: &Path) -> Result<(UnixListener, SocketFile)> {
             _ => bail!("{shown} is in use by a running process; stop it or choose another path"),
         }
     }
-    let listener = UnixListener::bind(path).map_err(|error| match error.kind() {
+    // The file gets the socket's mode, so it is never more open than that.
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    fchmod(
+        &socket,
+        Mode::from_bits_truncate(access.perm.unwrap_or(if group.is_some() {
+            0o660
+        } else {
+            0o600
+        })),
+    )?;
+    socket.bind(&SockAddr::unix(path)?).map_err(|error| match error.kind() {
         ErrorKind::NotFound => anyhow!("the directory of {shown} does not exist; create it first"),
         ErrorKind::PermissionDenied => {
             anyhow!("no permission to create {shown}; choose a directory that tcps may write to")
         }
         _ => anyhow!("cannot listen on {shown}: {error}"),
     })?;
-    Ok((
-        listener,
-        SocketFile { identity: identity(path).unwrap_or_default(), path: path.to_owned() },
-    ))
+    let file = SocketFile { identity: identity(path).unwrap_or_default(), path: path.to_owned() };
+    if user.or(group).is_some() {
+        lchown(path, user, group)
+            .with_context(|| format!("cannot give {shown} away; that needs CAP_CHOWN"))?;
+    }
+    socket.listen(128)?;
+    Ok((OwnedFd::from(socket).into(), file))
+}
+
+fn id(kind: &str, name: &str, find: fn(&str) -> nix::Result<Option<u32>>) -> Result<u32> {
+    let found = name.parse().ok().or_else(|| find(name).ok()?);
+    found.with_context(|| format!("there is no {kind} {name:?}; give one that exists, or a number"))
 }
 
 fn identity(path: &Path) -> Option<(u64, u64)> {

@@ -5,7 +5,7 @@
 #[path = "../../backend/src/virtio/header.rs"]
 mod header;
 
-use tcps_stack::{Frame, HEAD_LEN, Instant, Limits, Offload, PortId, Segmenter, Stack};
+use tcps_stack::{Frame, HEAD_LEN, Instant, Limits, Offload, PortConfig, PortId, Segmenter, Shard, Stack};
 
 const LIMITS: Limits = Limits { flows: 4, buffer_bytes: 1 << 16 };
 
@@ -31,8 +31,12 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     }
 
     let mut arena = vec![0; LIMITS.arena_len()];
-    let mut stack = Stack::new(LIMITS, &mut arena);
-    if let Ok(route) = stack.classify(Instant(0), PortId(1), &frame) {
+    let mut stack = Stack::new(LIMITS, Shard { index: 0, count: 2 }, &mut arena, true);
+    let mut config = PortConfig::default();
+    config.pins.ips[0] = (data.len() % 2 == 0).then_some(([0, 0, 0, 0].into(), 1));
+    stack.configure(Instant(0), PortId(4), config);
+    if let Ok(mut route) = stack.admit(Instant(0), PortId(4), &mut frame) {
+        stack.sort(Instant(0), &mut route, &frame);
         stack.handle(Instant(0), &route, &mut frame, rest);
         assert_eq!(frame.head(), &bytes[..frame.head().len()], "a switched frame was changed");
     }

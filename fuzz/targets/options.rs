@@ -1,9 +1,9 @@
-//! Any text as the value of `--port`, `--uplink` and `--ppe-cpus`.
+//! Any text as the value of `--port`, `--uplink` and `--ppe-cpus`, and as a configuration file.
 
 #![no_main]
-#![expect(dead_code, reason = "only the parsers are used")]
+#![expect(dead_code, unused_imports, reason = "only the parsers are used")]
 
-#[path = "../../backend/src/config.rs"]
+#[path = "../../backend/src/config/mod.rs"]
 mod config;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
@@ -14,7 +14,8 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     if let Ok(uplink) = text.parse::<config::UplinkSpec>() {
         assert!(!uplink.interface.is_empty());
     }
-    if let Ok(cpus) = text.parse::<config::CpuList>() {
-        assert!(!cpus.0.is_empty());
+    if let Ok(config::CpuList::These(cpus)) = text.parse() {
+        assert!(!cpus.is_empty());
     }
+    let _ = config::file::parse(text.as_bytes(), "/".as_ref());
 });

@@ -38,7 +38,7 @@ impl Capture {
         let (kept, mut buffer) = (frames.clone(), vec![0; 1 << 17]);
         let worker = Worker::repeat("capture", move || {
             let Ok(len) = socket.read(&mut buffer) else {
-                return wait_readable(&[socket.as_fd()], Duration::MAX);
+                return wait_readable(&[socket.as_fd()], Duration::MAX).map(drop);
             };
             let mut frames = kept.lock().expect("no one panics with the lock");
             if frames.len() == MAX_FRAMES {

@@ -98,16 +98,28 @@ pub fn guest_image() -> Result<PathBuf> {
     Ok(image)
 }
 
-fn target_directory() -> Result<PathBuf> {
+/// Where `scripts/debian-13` has put QEMU 10.
+pub fn debian_13() -> Result<PathBuf> {
+    let directory = target_directory()?.join("debian-13");
+    ensure!(
+        directory.join("qemu").exists(),
+        "QEMU 10 is not fetched yet; use `make test` or `make paper`"
+    );
+    Ok(directory)
+}
+
+pub fn target_directory() -> Result<PathBuf> {
     Ok(profile_directory()?
         .parent()
         .context("this program is not in cargo's target directory")?
         .to_owned())
 }
 
-/// One of the workspace's programs, built with the same profile as this one.
+/// One of the workspace's programs, built with the same profile as this one. `TCPS_PROGRAM` names
+/// another `tcps`, such as an installed one.
 pub fn built(name: &str) -> Result<PathBuf> {
-    let path = profile_directory()?.join(name);
+    let installed = std::env::var_os("TCPS_PROGRAM").filter(|_| name == "tcps");
+    let path = installed.map_or(profile_directory()?.join(name), PathBuf::from);
     ensure!(
         path.exists(),
         "{} is not built; use `make test`, `make demo` or `make bench`",

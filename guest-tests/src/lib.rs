@@ -5,15 +5,19 @@
 //! [`NamespaceGuest`]s. Both, like the far host, are a [`Host`] that runs shell commands.
 
 pub mod capture;
+pub mod cpus;
 pub mod driver;
+pub mod frames;
 mod host;
 mod lab;
 pub mod link;
 mod namespace_guest;
+mod nested_guest;
 mod netns;
 pub mod pattern;
 mod process;
 mod qemu;
+mod spread;
 mod tap;
 mod tcps;
 mod testbed;
@@ -21,11 +25,16 @@ mod transfer;
 mod worker;
 
 pub use host::{Family, Host, Job, NamespaceHost};
-pub use lab::{Lab, built, guest_image, wait_until};
+pub use lab::{Lab, built, debian_13, guest_image, target_directory, wait_until};
 pub use namespace_guest::NamespaceGuest;
+pub use nested_guest::NestedGuest;
 pub use netns::Netns;
+pub use nix::sys::signal::Signal;
 pub use process::Process;
-pub use qemu::{Qemu, QemuOptions};
+pub use qemu::{Boot, Qemu, QemuOptions};
+pub use spread::spread;
 pub use tcps::Tcps;
 pub use testbed::{Backend, Testbed, Wire};
-pub use transfer::{Conversation, converse, goodput, transfer};
+pub use transfer::{
+    Conversation, Verification, converse, figure, goodput, serve, serve_files, transfer,
+};

@@ -2,22 +2,22 @@
 
 use std::ops::Deref;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::NamespaceHost;
-use crate::driver::Driver;
-use crate::tap::{MAX_FRAME, Tap};
+use crate::driver::{self, Driver};
+use crate::tap::{Framing, MAX_FRAME, Tap};
 use crate::worker::{Worker, wait_readable};
+use crate::{Lab, NamespaceHost, Netns};
 
 const BATCH: usize = 32;
 
 /// What the guest's TAP is joined to.
 pub(crate) enum Attachment {
-    VhostUser(Driver),
+    VhostUser(Box<Driver>),
     /// A TAP in a bridge, to which frames are copied as QEMU would.
     Tap(Tap),
 }
@@ -25,7 +25,7 @@ pub(crate) enum Attachment {
 pub struct NamespaceGuest {
     host: NamespaceHost,
     paused: Arc<AtomicBool>,
-    drivers: mpsc::Sender<Driver>,
+
     _pump: Worker,
 }
 
@@ -33,25 +33,26 @@ impl NamespaceGuest {
     pub(crate) fn new(host: NamespaceHost, tap: Tap, mut attachment: Attachment) -> Result<Self> {
         let paused = Arc::new(AtomicBool::new(false));
         let (is_paused, mut buffer, mut frame) = (paused.clone(), vec![0; MAX_FRAME], Vec::new());
-        let (drivers, new_drivers) = mpsc::channel();
-        let pump = Worker::repeat("namespace guest", move || {
-            if let Ok(driver) = new_drivers.try_recv() {
-                attachment = Attachment::VhostUser(driver);
+
+        let pump = Worker::repeat("namespace guest", move || match &mut attachment {
+            _ if is_paused.load(Ordering::Relaxed) => {
+                wait_readable(&[], Duration::from_millis(1)).map(drop)
             }
-            match &mut attachment {
-                _ if is_paused.load(Ordering::Relaxed) => {
-                    wait_readable(&[], Duration::from_millis(1))
-                }
-                Attachment::VhostUser(driver) => pump_rings(&tap, driver, &mut buffer, &mut frame),
-                Attachment::Tap(other) => pump_taps([&tap, other], &mut buffer),
-            }
+            Attachment::VhostUser(driver) => pump_rings(&tap, driver, &mut buffer, &mut frame),
+            Attachment::Tap(other) => pump_taps([&tap, other], &mut buffer),
         })?;
-        Ok(Self { host, paused, drivers, _pump: pump })
+        Ok(Self { host, paused, _pump: pump })
     }
 
-    /// Goes on with another driver, such as one on a new backend.
-    pub fn reattach(&self, driver: Driver) {
-        self.drivers.send(driver).expect("the pump has stopped");
+    /// Makes this process's own namespace a guest, with an `eth0` that has no addresses yet.
+    pub fn here(socket: &std::path::Path) -> Result<Self> {
+        let (namespace, driver) = (Netns::current()?, Driver::connect(socket, driver::OFFLOADS)?);
+        let tap = Tap::new(&namespace, "eth0", Framing::Offloads)?;
+        Self::new(
+            NamespaceHost::new(&Lab::new()?, namespace, 0),
+            tap,
+            Attachment::VhostUser(driver.into()),
+        )
     }
 
     /// Stops or restarts the driver, as if the guest's CPU were paused.
@@ -74,6 +75,13 @@ fn pump_rings(
     buffer: &mut [u8],
     frame: &mut Vec<u8>,
 ) -> Result<()> {
+    // Like a VMM, it connects again when its backend has gone.
+    if driver.connection().is_none() {
+        return driver.reconnect().or_else(|_| {
+            driver.hang_up();
+            wait_readable(&[], Duration::from_millis(2)).map(drop)
+        });
+    }
     driver.acknowledge_interrupts();
     let (mut received, mut sent) = (0, 0);
     while received < BATCH && driver.receive(frame)? {
@@ -88,10 +96,14 @@ fn pump_rings(
     driver.kick()?;
     if received < BATCH && sent < BATCH {
         let [frames, room] = driver.interrupts();
-        wait_readable(
-            &[frames, if driver.can_send()? { tap.as_fd() } else { room }],
-            Duration::MAX,
-        )?;
+        let sources = [
+            frames,
+            if driver.can_send()? { tap.as_fd() } else { room },
+            driver.connection().unwrap_or(frames),
+        ];
+        if wait_readable(&sources, Duration::MAX)? == Some(2) {
+            driver.hang_up();
+        }
     }
     Ok(())
 }
@@ -103,5 +115,5 @@ fn pump_taps(taps: [&Tap; 2], buffer: &mut [u8]) -> Result<()> {
             to.write(frame)?;
         }
     }
-    wait_readable(&taps.map(Tap::as_fd), Duration::MAX)
+    wait_readable(&taps.map(Tap::as_fd), Duration::MAX).map(drop)
 }

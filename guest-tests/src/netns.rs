@@ -26,6 +26,11 @@ impl Netns {
         Ok(namespace)
     }
 
+    /// The one that this thread is in.
+    pub fn current() -> Result<Self> {
+        Ok(Self(Arc::new(File::open("/proc/thread-self/ns/net")?)))
+    }
+
     /// Sockets and threads that `work` makes stay in this namespace.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         on_new_thread(|| {

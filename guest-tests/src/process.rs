@@ -74,7 +74,34 @@ impl Process {
         Ok(total)
     }
 
-    fn pid(&self) -> Pid {
+    /// A file of its in `/proc`.
+    pub fn read(&self, name: &str) -> Result<String> {
+        Ok(fs::read_to_string(format!("/proc/{}/{name}", self.pid()))?)
+    }
+
+    /// The entries of a directory of its in `/proc`.
+    pub fn list(&self, name: &str) -> Result<Vec<String>> {
+        let entries = fs::read_dir(format!("/proc/{}/{name}", self.pid()))?;
+        Ok(entries
+            .flatten()
+            .map(|entry| entry.file_name().to_string_lossy().into_owned())
+            .collect())
+    }
+
+    /// Its thread of this name.
+    pub fn thread(&self, name: &str) -> Result<Pid> {
+        let is_named = |id: &String| {
+            self.read(&format!("task/{id}/comm")).is_ok_and(|comm| comm.trim() == name)
+        };
+        let id = self
+            .list("task")?
+            .into_iter()
+            .find(is_named)
+            .with_context(|| format!("no thread {name}"))?;
+        Ok(Pid::from_raw(id.parse()?))
+    }
+
+    pub fn pid(&self) -> Pid {
         Pid::from_raw(self.child.id() as i32)
     }
 }

@@ -1,40 +1,121 @@
-//! The distribution's kernel under QEMU, with its stock virtio-net driver.
+//! The distribution's kernel under QEMU, with its stock drivers.
 
-use std::io::Write;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::lab::guest_image;
+use crate::lab::{debian_13, guest_image};
 use crate::testbed::{Backend, guest_mac, guest_number};
-use crate::{Host, Lab, Process, Testbed, wait_until};
+use crate::{Host, Lab, Netns, Process, Testbed, built, wait_until};
+
+/// Emulation is too slow, on a busy machine, for the kernel's checks of its timers.
+const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet no_timer_check cryptomgr.notests";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Boot {
+    /// With the host's root shared read-only, to run jobs from.
+    Shared,
+    /// The same, with the kernel fetched by the device's iPXE.
+    Network,
+    /// Sharing nothing, so that it can migrate. It runs no jobs, only `tcps-load serve` on port 7.
+    Alone,
+}
 
 #[derive(Clone, Copy)]
 pub struct QemuOptions {
-    /// More properties of the `virtio-net-pci` device, each after a comma.
+    /// QEMU 10, rather than the distribution's.
+    pub ten: bool,
+    /// The device, and more properties of it and of its backend, each after a comma.
+    pub model: &'static str,
     pub device: &'static str,
-    /// The arguments that provide 512 MB of memory.
+    pub netdev: &'static str,
+    /// The arguments that provide its memory, and any others.
     pub memory: &'static str,
-    /// QEMU listens, for a port with `mode=client`.
+    pub more: &'static str,
+    /// QEMU listens, for a port with `mode=client`. Or it connects, and does so again.
     pub listens: bool,
+    pub reconnects: bool,
+    pub boot: Boot,
     /// It is given its addresses.
     pub configured: bool,
 }
 
 impl Default for QemuOptions {
     fn default() -> Self {
-        let memory =
-            "-object memory-backend-memfd,id=m,size=512M,share=on -machine memory-backend=m";
-        Self { device: "", memory, listens: false, configured: true }
+        Self {
+            ten: false,
+            model: "virtio-net-pci",
+            device: "",
+            netdev: "",
+            memory: "-m 512M -object memory-backend-memfd,id=m,size=512M,share=on -machine memory-backend=m",
+            more: "",
+            listens: false,
+            reconnects: false,
+            boot: Boot::Shared,
+            configured: true,
+        }
     }
 }
 
 pub struct Qemu {
     pub process: Process,
     lab: Lab,
-    name: String,
-    number: u8,
-    configured: bool,
+    host: Netns,
+    index: u8,
+    options: QemuOptions,
+    monitor: PathBuf,
+}
+
+impl QemuOptions {
+    pub fn program(&self) -> Result<PathBuf> {
+        if self.ten { Ok(debian_13()?.join("qemu")) } else { Ok("qemu-system-x86_64".into()) }
+    }
+
+    /// The argument of `-device`, for guest number `index`.
+    pub fn device(&self, index: u8, is_vhost_user: bool) -> Result<String> {
+        let rom = if self.boot == Boot::Network { ",bootindex=1" } else { ",romfile=" };
+        // Without KVM, QEMU 7.2 segfaults on any vhost-user network device that has MSI-X.
+        let vectors = if is_vhost_user && self.major()? < 10 { ",vectors=0" } else { "" };
+        Ok(format!(
+            "{},id=nic,netdev=n,mac={}{rom}{vectors}{}",
+            self.model,
+            guest_mac(index),
+            self.device
+        ))
+    }
+
+    pub fn major(&self) -> Result<u32> {
+        let output =
+            Command::new(self.program()?).arg("--version").output().context("cannot run QEMU")?;
+        let text = String::from_utf8_lossy(&output.stdout);
+        text.split([' ', '.']).find_map(|word| word.parse().ok()).context("QEMU names no version")
+    }
+
+    /// The kernel, its initramfs and its command line.
+    pub fn kernel(&self, lab: &Lab, index: u8) -> Result<(PathBuf, PathBuf, String)> {
+        let (image, line) = (guest_image()?, format!("{KERNEL_ARGUMENTS} guest=vm{index}"));
+        if self.boot != Boot::Alone {
+            return Ok((image.join("vmlinuz"), image.join("initrd"), line));
+        }
+        // A second archive behind the first adds the program and its libraries.
+        let script = r#"[ ! -e alone.initrd ] || exit 0; mkdir alone; cp "$1" alone/load
+            ldd "$1" | grep -o '/[^ ]*' | xargs cp -L --parents -t alone
+            (cat "$2"; cd alone; find . | cpio -o -H newc --quiet) >alone.initrd; rm -r alone"#;
+        let mut shell = Command::new("sh");
+        shell.args(["-ec", script, "sh"]).args([built("tcps-load")?, image.join("initrd")]);
+        ensure!(
+            shell.current_dir(lab.root()).status()?.success(),
+            "cannot make the guest's initramfs"
+        );
+        Ok((
+            image.join("vmlinuz"),
+            lab.path("alone.initrd"),
+            format!("{line} alone=198.18.0.{}", guest_number(index)),
+        ))
+    }
 }
 
 impl Qemu {
@@ -46,55 +127,105 @@ impl Qemu {
     }
 
     pub fn start(bed: &Testbed, index: u8, options: QemuOptions) -> Result<Self> {
-        let (image, lab, name) = (guest_image()?, bed.lab.clone(), format!("vm{index}"));
-        let mut device =
-            format!("virtio-net-pci,netdev=n,romfile=,mac={}{}", guest_mac(index), options.device);
-        let network = match bed.backend {
-            Backend::Bridge => {
-                bed.host.sh(&format!(
-                    "ip tuntap add {name} mode tap vnet_hdr; ip link set {name} master br0 up"
-                ))?;
-                format!("-netdev tap,id=n,ifname={name},script=no,downscript=no")
-            }
-            Backend::Tcps { .. } => {
-                if Self::crashes_with_vectors()? {
-                    device += ",vectors=0";
-                }
-                let server = if options.listens { ",server=on" } else { "" };
-                format!(
-                    "-chardev socket,id=c,path={name}.sock{server} -netdev vhost-user,id=n,chardev=c"
-                )
+        if bed.backend == Backend::Bridge {
+            bed.host.sh(&format!(
+                "ip tuntap add vm{index} mode tap vnet_hdr; ip link set vm{index} master br0 up"
+            ))?;
+        }
+        let socket =
+            (bed.backend != Backend::Bridge).then(|| PathBuf::from(format!("vm{index}.sock")));
+        Self::spawn_qemu(&bed.lab, &bed.host, index, options, socket.as_deref(), "")
+    }
+
+    /// The same machine on another socket, waiting for its state to come from `source`.
+    pub fn twin(&self, socket: &Path, source: &str) -> Result<Self> {
+        Self::spawn_qemu(
+            &self.lab,
+            &self.host,
+            self.index,
+            self.options,
+            Some(socket),
+            &format!("-incoming {source}"),
+        )
+    }
+
+    fn spawn_qemu(
+        lab: &Lab,
+        host: &Netns,
+        index: u8,
+        options: QemuOptions,
+        socket: Option<&Path>,
+        incoming: &str,
+    ) -> Result<Self> {
+        let (name, monitor) = (format!("vm{index}"), format!("monitor{}", lab.unique()));
+        let role = match options {
+            QemuOptions { listens: true, .. } => ",server=on",
+            QemuOptions { reconnects: false, .. } => "",
+            _ if options.major()? < 10 => ",reconnect=1",
+            _ => ",reconnect-ms=100",
+        };
+        let network = match socket {
+            Some(socket) => format!(
+                "-chardev socket,id=c,path={}{role} -netdev vhost-user,id=n,chardev=c",
+                socket.display()
+            ),
+            None => format!("-netdev tap,id=n,ifname={name},script=no,downscript=no"),
+        };
+        let shares = match options.boot {
+            Boot::Alone => "",
+            Boot::Shared | Boot::Network => {
+                "-virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap
+                -virtfs local,path=.,mount_tag=lab,security_model=none"
             }
         };
         let accelerator = if std::env::var_os("TCPS_KVM").is_some() { "kvm" } else { "tcg" };
+        let QemuOptions { memory, more, netdev, .. } = options;
         let arguments = format!(
-            "-accel {accelerator} -m 512M {} -nodefaults -display none {network} -device {device}
-            -serial file:{name}.console -serial stdio
-            -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap
-            -virtfs local,path=.,mount_tag=lab,security_model=none",
-            options.memory
+            "-name {name},debug-threads=on -accel {accelerator} {memory} -nodefaults -display none {network}{netdev} -device {}
+            -serial file:{name}.console -serial stdio -monitor unix:{monitor},server=on,wait=off {shares} {more} {incoming}",
+            options.device(index, socket.is_some())?
         );
-        let mut command = bed.host.command("qemu-system-x86_64");
+        let mut command = host.command(options.program()?);
         command.args(arguments.split_whitespace()).current_dir(lab.root());
-        command.arg("-kernel").arg(image.join("vmlinuz")).arg("-initrd").arg(image.join("initrd"));
-        // Emulation is too slow, on a busy machine, for the kernel's checks of its timers.
-        command.args([
-            "-append",
-            &format!("console=ttyS0 quiet no_timer_check cryptomgr.notests guest={name}"),
-        ]);
+        if options.boot != Boot::Network {
+            let (kernel, initrd, line) = options.kernel(lab, index)?;
+            command.arg("-kernel").arg(kernel).arg("-initrd").arg(initrd).args(["-append", &line]);
+        }
         let process = Process::spawn(&mut command, &lab.path(&format!("{name}.log")))?;
-        Ok(Self { process, lab, name, number: guest_number(index), configured: options.configured })
+        Ok(Self {
+            process,
+            lab: lab.clone(),
+            host: host.clone(),
+            index,
+            options,
+            monitor: lab.path(&monitor),
+        })
     }
 
-    /// Without KVM, QEMU 7.2 segfaults on any vhost-user network device that has MSI-X.
-    pub fn crashes_with_vectors() -> Result<bool> {
-        let output = Command::new("qemu-system-x86_64")
-            .arg("--version")
-            .output()
-            .context("cannot run QEMU")?;
-        let text = String::from_utf8_lossy(&output.stdout);
-        let major = text.split([' ', '.']).find_map(|word| word.parse::<u32>().ok());
-        Ok(major.context("QEMU names no version")? < 10)
+    /// Runs a command of QEMU's monitor, and returns its output.
+    pub fn order(&self, command: &str) -> Result<String> {
+        let mut stream = None;
+        wait_until("QEMU's monitor", 30, || {
+            stream = UnixStream::connect(&self.monitor).ok();
+            Ok(stream.is_some())
+        })?;
+        let (mut stream, mut output) = (stream.context("no monitor")?, String::new());
+        stream.set_read_timeout(Some(std::time::Duration::from_secs(120)))?;
+        writeln!(stream, "{command}")?;
+        while output.matches("(qemu) ").count() < 2 {
+            let mut bytes = [0; 4096];
+            let len = stream.read(&mut bytes)?;
+            ensure!(len > 0, "QEMU has gone: {}", self.lab.read(&format!("vm{}.log", self.index)));
+            output += &String::from_utf8_lossy(&bytes[..len]);
+        }
+        // Its greeting and the echo of the command come first.
+        let output =
+            output.splitn(3, "\r\n").last().unwrap_or_default().trim_end_matches("(qemu) ");
+        ensure!(
+            !output.contains("Error") && !output.contains("unknown command"),
+            "`{command}`: {output}"
+        );
+        Ok(output.to_owned())
     }
 
     /// Resets the machine without warning, as a crash of the guest would.
@@ -103,17 +234,23 @@ impl Qemu {
         self.wait_for_boot()
     }
 
-    fn wait_for_boot(&mut self) -> Result<()> {
-        let ready = self.lab.path(&format!("{}.ready", self.name));
+    pub fn wait_for_boot(&mut self) -> Result<()> {
+        let [ready, log, console] =
+            ["ready", "log", "console"].map(|kind| format!("vm{}.{kind}", self.index));
         wait_until("the guest to boot", 180, || {
-            let log = || self.lab.read(&format!("{}.log", self.name));
-            ensure!(self.process.status()?.is_none(), "QEMU has exited: {}", log());
-            Ok(std::fs::remove_file(&ready).is_ok())
+            ensure!(self.process.status()?.is_none(), "QEMU has exited: {}", self.lab.read(&log));
+            Ok(std::fs::remove_file(self.lab.path(&ready)).is_ok()
+                || self.lab.read(&console).contains("listening"))
         })?;
-        if self.configured {
+        if self.options.configured && self.options.boot != Boot::Alone {
             self.configure()?;
         }
         Ok(())
+    }
+
+    /// Loads one of the drivers that `scripts/guest-image` has kept.
+    pub fn load_module(&self, name: &str) -> Result<()> {
+        self.run(&format!("modprobe -d '{}' {name}", guest_image()?.display())).map(drop)
     }
 }
 
@@ -123,7 +260,7 @@ impl Host for Qemu {
     }
 
     fn number(&self) -> u8 {
-        self.number
+        guest_number(self.index)
     }
 
     fn launch(&self, job: &str) -> Result<Option<Process>> {

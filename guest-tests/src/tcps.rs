@@ -3,7 +3,10 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
+use std::process::{Command, ExitStatus};
+
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::{Lab, Netns, Process, built, wait_until};
@@ -14,21 +17,82 @@ pub struct Tcps {
     pub process: Process,
     lab: Lab,
     namespace: Netns,
+    arguments: String,
 }
 
 impl Tcps {
     /// Runs `tcps run` in the lab's directory, with a control socket and metrics.
     pub fn start(lab: &Lab, namespace: &Netns, arguments: &str) -> Result<Self> {
-        let mut command = namespace.command(built("tcps")?);
-        command.args(["run", "--control", "control.sock", "--metrics", METRICS]);
+        Self::start_under(lab, namespace, &[], arguments)
+    }
+
+    /// The same, as an argument of another program, if `wrapper` has one.
+    pub fn start_under(
+        lab: &Lab,
+        namespace: &Netns,
+        wrapper: &[&str],
+        arguments: &str,
+    ) -> Result<Self> {
+        let mut command = namespace.command("env");
+        command.args(wrapper).arg(built("tcps")?).args([
+            "run",
+            "--control",
+            "control.sock",
+            "--metrics",
+            METRICS,
+        ]);
+        if !arguments.contains("--seccomp") {
+            command.args(["--seccomp", "kill"]);
+        }
         command.args(arguments.split_whitespace()).current_dir(lab.root());
         let process = Process::spawn(&mut command, &lab.path("tcps.log"))?;
-        let mut tcps = Self { process, lab: lab.clone(), namespace: namespace.clone() };
+        let mut tcps = Self {
+            process,
+            lab: lab.clone(),
+            namespace: namespace.clone(),
+            arguments: arguments.into(),
+        };
         wait_until("tcps to be ready", 30, || {
             ensure!(tcps.process.status()?.is_none(), "tcps has exited: {}", tcps.log());
             Ok(tcps.get("/readyz").is_ok())
         })?;
         Ok(tcps)
+    }
+
+    /// Ends it with a signal, and returns how it ended.
+    pub fn end(&mut self, signal: Signal) -> Result<ExitStatus> {
+        self.process.signal(signal)?;
+        self.process.wait()
+    }
+
+    /// Starts one that has ended again.
+    pub fn start_again(&mut self) -> Result<()> {
+        *self = Self::start(&self.lab, &self.namespace, &self.arguments)?;
+        Ok(())
+    }
+
+    pub fn wait_for_log(&self, text: &str) -> Result<()> {
+        wait_until(text, 30, || Ok(self.log().contains(text))).with_context(|| self.log())
+    }
+
+    /// Waits until the port at this place in the list is in a state.
+    pub fn wait_for_port(&self, place: usize, state: &str) -> Result<()> {
+        wait_until(state, 60, || Ok(self.ports()?[place]["state"] == state))
+            .with_context(|| self.log())
+    }
+
+    pub fn flows(&self, filters: &str) -> Result<Vec<Value>> {
+        Ok(serde_json::from_str(&self.ask(&format!("flows --json {filters}"))?)?)
+    }
+
+    /// `tcps status`, `tcps ports` or the like, ready to run.
+    pub fn command(&self, arguments: &str) -> Result<Command> {
+        let mut command = self.namespace.command(built("tcps")?);
+        command
+            .args(arguments.split_whitespace())
+            .args(["--control", "control.sock"])
+            .current_dir(self.lab.root());
+        Ok(command)
     }
 
     pub fn log(&self) -> String {
@@ -65,12 +129,7 @@ impl Tcps {
 
     /// The output of `tcps status`, `tcps ports` and the like.
     pub fn ask(&self, arguments: &str) -> Result<String> {
-        let mut command = std::process::Command::new(built("tcps")?);
-        command
-            .args(arguments.split_whitespace())
-            .arg("--control")
-            .arg(self.lab.path("control.sock"));
-        let output = command.output()?;
+        let output = self.command(arguments)?.output()?;
         ensure!(
             output.status.success(),
             "tcps {arguments}: {}",

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::capture::Capture;
-use crate::driver::{self, Driver};
+use crate::driver::{self, Driver, Setup, Style};
 use crate::link::{Faults, Link};
 use crate::namespace_guest::Attachment;
 use crate::tap::{Framing, Tap};
@@ -11,6 +11,7 @@ use crate::{Host, Lab, NamespaceGuest, NamespaceHost, Netns, Tcps};
 
 /// All but the last byte, which is the guest's index.
 pub(crate) const GUEST_MAC: [u8; 5] = [2, 0, 0, 0, 1];
+pub(crate) const FAR_MAC: [u8; 6] = [2, 0, 0, 0, 0, FAR];
 const FAR: u8 = 1;
 
 pub(crate) fn guest_mac(index: u8) -> String {
@@ -73,14 +74,26 @@ impl Testbed {
             }
             Backend::Tcps { port, arguments } => {
                 let ports = format!("--port vm1=vm1.sock{port} --port vm2=vm2.sock{port}");
-                bed.tcps = Some(Tcps::start(
-                    &bed.lab,
-                    &bed.host,
-                    &format!("--uplink uplink {ports} {arguments}"),
-                )?);
+                bed.start(&format!("--uplink uplink {ports} {arguments}"))?;
             }
         }
         Ok(bed)
+    }
+
+    /// With a tcps that has these arguments alone.
+    pub fn with_tcps(wire: Wire, arguments: &str) -> Result<Self> {
+        let mut bed = Self::bare(Backend::TCPS, wire)?;
+        bed.start(arguments).map(|()| bed)
+    }
+
+    /// Starts a tcps, in the place of any that has ended.
+    pub fn start(&mut self, arguments: &str) -> Result<()> {
+        self.adopt(Tcps::start(&self.lab, &self.host, arguments)?);
+        Ok(())
+    }
+
+    pub fn adopt(&mut self, tcps: Tcps) {
+        self.tcps = Some(tcps);
     }
 
     /// The network alone, for a caller that starts the backend itself.
@@ -99,6 +112,7 @@ impl Testbed {
             }
         };
         host.sh("ip link set uplink up")?;
+        far.sh(&format!("ip link set eth0 address 02:00:00:00:00:{FAR:02x}"))?;
         let far = NamespaceHost::new(&lab, far, FAR);
         far.configure()?;
         Ok(Self { far, host, backend, tcps: None, link, capture: None, lab })
@@ -122,7 +136,11 @@ impl Testbed {
 
     /// A driver on port `vm<index>`, for a test that writes the rings itself.
     pub fn driver(&self, index: u8, features: u64) -> Result<Driver> {
-        Driver::connect(&self.lab.path(&format!("vm{index}.sock")), features)
+        let style = if self.tcps.is_some() { Style::Plain } else { Style::Lenient };
+        Driver::open(
+            &self.lab.path(&format!("vm{index}.sock")),
+            Setup { features, pairs: 1, style },
+        )
     }
 
     /// A namespace guest with all offloads.
@@ -136,7 +154,7 @@ impl Testbed {
         let framing = if features == driver::PLAIN { Framing::Header } else { Framing::Offloads };
         let tap = Tap::new(&namespace, "eth0", framing)?;
         let attachment = match self.backend {
-            Backend::Tcps { .. } => Attachment::VhostUser(self.driver(index, features)?),
+            Backend::Tcps { .. } => Attachment::VhostUser(self.driver(index, features)?.into()),
             Backend::Bridge => {
                 let port = Tap::new(&self.host, &name, framing)?;
                 self.host.sh(&format!("ip link set {name} master br0 up"))?;

@@ -1,8 +1,10 @@
 //! Connections between two hosts, scripted in the steps of `tcps-load`.
 
+use std::net::SocketAddr;
+
 use anyhow::{Context, Result, ensure};
 
-use crate::{Family, Host, Job, pattern};
+use crate::{Family, Host, Job, Lab, pattern};
 
 /// One connection that is under way.
 pub struct Conversation {
@@ -56,10 +58,72 @@ pub fn transfer(
 pub fn goodput(from: &dyn Host, to: &dyn Host, seconds: u32) -> Result<(f64, u64)> {
     let [_, report] =
         converse(Family::V4, (from, "flood"), (to, &format!("sink={seconds}")))?.finish()?;
-    let number =
-        |unit: &str| report.split(unit).next()?.rsplit([' ', '\n']).next()?.parse::<f64>().ok();
-    let (rate, bytes) = number(" Mbit/s")
-        .zip(number(" bytes"))
-        .with_context(|| format!("no goodput in {report:?}"))?;
-    Ok((rate, bytes as u64))
+    Ok((figure(&report, " Mbit/s")?, figure(&report, " bytes")? as u64))
+}
+
+/// The number that stands before `unit` in what `tcps-load` has printed.
+pub fn figure(report: &str, unit: &str) -> Result<f64> {
+    let number = || report.split_once(unit)?.0.rsplit([' ', '\n']).next()?.parse().ok();
+    number().with_context(|| format!("no{unit} in {report:?}"))
+}
+
+/// Starts `tcps-load serve`.
+pub fn serve(host: &dyn Host) -> Result<(Job, SocketAddr)> {
+    let endpoint = host.new_endpoint(Family::V4);
+    let server = host.spawn(&format!("\"$LOAD\" serve {endpoint}"))?;
+    server.wait_for("listening").map(|()| (server, endpoint))
+}
+
+/// Starts nginx on port 80, with the lab's files as its pages.
+pub fn serve_files(host: &dyn Host) -> Result<Job> {
+    let paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path nginx-temp;"))
+        .concat();
+    let settings = format!(
+        "daemon off; master_process off; user root; pid nginx.pid; events {{ worker_connections 8192; }}
+        http {{ {paths} access_log off; open_file_cache max=16; open_file_cache_valid 1h; server {{ listen 80; root pages; }} }}"
+    );
+    std::fs::write(host.lab().path("nginx.conf"), settings)?;
+    let nginx = crate::guest_image()?.join("nginx");
+    // The pages are copied to where a guest reads them without the help of 9p.
+    let job = host.spawn(&format!(
+        "root=$(mktemp -d); cp -r pages nginx.conf \"$root\"; ulimit -n 10000
+        '{}' -e stderr -p \"$root\" -c nginx.conf &
+        until [ -s \"$root/nginx.pid\" ]; do kill -0 $!; sleep 0.05; done; echo listening; wait",
+        nginx.display()
+    ))?;
+    job.wait_for("listening").map(|()| job)
+}
+
+/// Connections that are kept busy both ways, with every byte checked.
+pub struct Verification {
+    client: Job,
+    _server: Option<Job>,
+    lab: Lab,
+    until: String,
+    count: usize,
+}
+
+impl Verification {
+    pub fn between(client: &dyn Host, server: &dyn Host, count: usize) -> Result<Self> {
+        let (server, endpoint) = serve(server)?;
+        Ok(Self { _server: Some(server), ..Self::start(client, endpoint, count, "")? })
+    }
+
+    /// `more` is further steps for `tcps-load drive`.
+    pub fn start(client: &dyn Host, server: SocketAddr, count: usize, more: &str) -> Result<Self> {
+        let (lab, until) = (client.lab().clone(), format!("verified{}", client.lab().unique()));
+        let client = client.spawn(&format!(
+            "\"$LOAD\" drive {server} verify count={count} until={until} {more}"
+        ))?;
+        client.wait_for("connected").map(|()| Self { client, _server: None, lab, until, count })
+    }
+
+    /// Fails unless every connection has lasted, and every byte has come back.
+    pub fn finish(self) -> Result<()> {
+        self.lab.touch(&self.until)?;
+        let report = self.client.finish()?;
+        ensure!(report.contains(&format!("\n{} connections intact", self.count)), "{report}");
+        Ok(())
+    }
 }

@@ -42,10 +42,11 @@ impl Drop for Worker {
     }
 }
 
-pub fn wait_readable(fds: &[BorrowedFd], limit: Duration) -> Result<()> {
+/// Returns the place of the last that is readable.
+pub fn wait_readable(fds: &[BorrowedFd], limit: Duration) -> Result<Option<usize>> {
     let mut fds: Vec<_> = fds.iter().map(|&fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
     match ppoll(&mut fds, Some(limit.min(NAP).into()), None) {
-        Ok(_) | Err(nix::Error::EINTR) => Ok(()),
+        Ok(_) | Err(nix::Error::EINTR) => Ok(fds.iter().rposition(|fd| fd.any() == Some(true))),
         Err(error) => Err(error.into()),
     }
 }

@@ -7,12 +7,15 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod admission;
 mod circle;
+mod contest;
 mod gr3;
 mod queue;
 mod scheduler;
 mod weight;
 
+pub use admission::{Guard, Window};
 pub use queue::{Class, Full, Placement, QueueId};
 pub use scheduler::{Limits, Scheduler, Turn};
 pub use weight::Demand;

@@ -28,16 +28,9 @@ pub struct Placement {
     pub tenant: u16,
 }
 
-/// The queue or its tenant holds all the items that it may.
+/// The queue holds all the items that it may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Full;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
-    Idle,
-    Runnable,
-    AtGate(u16),
-}
 
 #[derive(Clone, Copy)]
 pub struct Queue {
@@ -49,7 +42,8 @@ pub struct Queue {
     /// Work that the queue may still do. Below zero, it overran an earlier turn.
     pub credit: i32,
     pub placement: Placement,
-    pub standing: Standing,
+    pub runnable: bool,
+    pub gate: Option<u16>,
 }
 
 impl Queue {
@@ -60,8 +54,16 @@ impl Queue {
         demand: 0,
         credit: 0,
         placement: Placement { class: Class::Ready, tenant: 0 },
-        standing: Standing::Idle,
+        runnable: false,
+        gate: None,
     };
+
+    /// Items, and a place at a gate, stay with the tenant that was charged for them.
+    pub fn place(&mut self, placement: Placement) {
+        let unbound = self.len == 0 && self.gate.is_none();
+        let tenant = if unbound { placement.tenant } else { self.placement.tenant };
+        self.placement = Placement { tenant, ..placement };
+    }
 
     /// Equation 3.
     pub fn weight(&self) -> u32 {

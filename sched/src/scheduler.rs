@@ -1,19 +1,24 @@
 //! Which queue is served next.
 //!
 //! Forwarding goes before Control and Control before Ready, each within a budget so that a flood
-//! starves no lower class. Ready is shared twice by GR³: among tenants by the operator's weight,
-//! then among a tenant's queues by the paper's. A pick is worth [`QUANTUM`] units of work, and
-//! what a turn overruns is taken off the next, so that costly items buy no extra service.
+//! starves no lower class. Ready is a [contest](crate::contest) for time. A queue whose way out is
+//! short of room also waits at that way's *gate*, which is a contest for bytes.
 
 use crate::circle::{Circle, Node};
-use crate::gr3::Gr3;
-use crate::queue::{Class, Full, Placement, Queue, QueueId, Standing};
+use crate::contest::Contests;
+use crate::queue::{Class, Full, Placement, Queue, QueueId};
 
+/// The units of work that a queue's pick is worth.
 const QUANTUM: i32 = 64;
+/// What a tenant's pick is worth: nanoseconds in Ready, and bytes at a gate.
+const TIME_QUANTUM: i32 = 16_000;
+const BYTE_QUANTUM: i32 = 16 << 10;
 /// While lower classes have work, an urgent class gets one unit for this many of theirs.
 const URGENT_PRICE: i32 = 4;
 /// The most that an urgent class can save up or owe, at that price.
-const URGENT_BURST: i32 = 2 * QUANTUM * URGENT_PRICE;
+const URGENT_BURST: i32 = QUANTUM * URGENT_PRICE;
+/// An urgent queue's weight among its tenant's queues at a gate.
+const URGENT_WEIGHT: u32 = 1 << 14;
 
 /// The sizes of the scheduler's tables.
 #[derive(Clone, Copy, Debug)]
@@ -22,12 +27,10 @@ pub struct Limits {
     pub queues: u32,
     /// Item numbers are below this. An item is in one queue at a time.
     pub items: u32,
-    /// Tenant and gate numbers are below this.
+    /// Tenant numbers are below this.
     pub tenants: u16,
-    /// Items in one queue.
-    pub queue_len: u16,
-    /// Items in all of one tenant's queues.
-    pub tenant_items: u32,
+    /// Gate numbers are below this.
+    pub gates: u16,
 }
 
 /// One queue's right to be served. End it with [`Scheduler::finish`] before asking for another.
@@ -38,14 +41,16 @@ pub struct Turn {
     pub queue: QueueId,
     /// Stop once this much work is done.
     pub allowance: u32,
+    /// The gate that it has been let through, if that is how it got the turn.
+    pub gate: Option<u16>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 struct Tenant {
-    queues: Gr3,
     weight: u32,
-    credit: i32,
     items: u32,
+    /// Units done since the last [`Scheduler::settle`].
+    work: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -58,66 +63,78 @@ struct Urgent {
 pub struct Scheduler {
     limits: Limits,
     queues: Vec<Queue>,
-    queue_nodes: Vec<Node>,
     successors: Vec<u32>,
-    /// Forwarding and Control.
+    /// Forwarding and Control. Their queues use the nodes of `ready`.
     urgent: [Urgent; 2],
-    ready: Gr3,
+    ready: Contests,
+    gates: Contests,
     tenants: Vec<Tenant>,
-    tenant_nodes: Vec<Node>,
-    /// The tenant whose quantum is being spent.
-    serving: u16,
-    gates: Vec<Circle>,
+    /// The tenants that have `work`.
+    unsettled: Vec<u16>,
 }
 
 impl Scheduler {
     /// Reserves all the memory that the scheduler will use.
     pub fn new(limits: Limits) -> Self {
-        let tenants = usize::from(limits.tenants);
         Self {
             limits,
             queues: Vec::with_capacity(limits.queues as usize),
-            queue_nodes: Vec::with_capacity(limits.queues as usize),
             successors: vec![0; limits.items as usize],
             urgent: [Urgent { queues: Circle::EMPTY, credit: URGENT_BURST }; 2],
-            ready: Gr3::EMPTY,
-            tenants: vec![Tenant { queues: Gr3::EMPTY, weight: 1, credit: 0, items: 0 }; tenants],
-            tenant_nodes: vec![Node::default(); tenants],
-            serving: 0,
-            gates: vec![Circle::EMPTY; tenants],
+            ready: Contests::new(1, limits.tenants, limits.queues, TIME_QUANTUM),
+            gates: Contests::new(limits.gates, limits.tenants, limits.queues, BYTE_QUANTUM),
+            tenants: vec![Tenant { weight: 1, items: 0, work: 0 }; limits.tenants.into()],
+            unsettled: Vec::with_capacity(limits.tenants.into()),
         }
     }
 
-    /// Sets a tenant's share of the Ready class, from 1 to 65,535.
+    /// Sets a tenant's share of the Ready class and of each gate, from 1 to 65,535.
     pub fn set_tenant_weight(&mut self, tenant: u16, weight: u32) {
-        let entry = &mut self.tenants[usize::from(tenant)];
-        entry.weight = weight;
-        if !entry.queues.is_empty() {
-            self.ready.reweigh(&mut self.tenant_nodes, tenant.into(), weight);
-        }
+        self.tenants[usize::from(tenant)].weight = weight;
+        self.ready.reweigh_tenant(tenant, weight);
+        self.gates.reweigh_tenant(tenant, weight);
     }
 
     /// Sets the part of a queue's weight that comes from [`Demand::weight`](crate::Demand::weight).
+    #[inline]
     pub fn set_demand(&mut self, id: QueueId, weight: u32) {
-        self.queue(id).demand = weight.min(u16::MAX.into()) as u16;
-        self.reweigh(id);
+        let demand = weight.min(u16::MAX.into()) as u16;
+        if std::mem::replace(&mut self.queue(id).demand, demand) != demand {
+            self.reweigh(id);
+        }
     }
 
-    /// Adds an item, and makes its queue runnable.
+    /// A queue's weight by equation 3.
+    pub fn weight(&self, id: QueueId) -> u32 {
+        self.queues.get(id.0 as usize).map_or(0, Queue::weight)
+    }
+
+    /// The items in all of a tenant's queues.
     #[inline]
-    pub fn enqueue(&mut self, id: QueueId, placement: Placement, item: u32) -> Result<(), Full> {
-        let Queue { len, standing, placement: old, .. } = *self.queue(id);
-        let tenant =
-            if len == 0 && standing != Standing::Runnable { placement } else { old }.tenant;
-        let items = &mut self.tenants[usize::from(tenant)].items;
-        if len >= self.limits.queue_len || *items >= self.limits.tenant_items {
+    pub fn items_of(&self, tenant: u16) -> u32 {
+        self.tenants[usize::from(tenant)].items
+    }
+
+    /// Adds an item unless the queue has `limit`, and makes the queue runnable. A queue whose
+    /// oldest item waits at a gate stays there.
+    #[inline]
+    pub fn enqueue(
+        &mut self,
+        id: QueueId,
+        placement: Placement,
+        item: u32,
+        limit: u16,
+    ) -> Result<(), Full> {
+        let Queue { len, runnable, gate, .. } = *self.queue(id);
+        if len >= limit {
             return Err(Full);
         }
-        *items += 1;
-        if standing != Standing::Runnable {
+        if !runnable && (len == 0 || gate.is_none()) {
             self.wake(id, placement);
         }
-        self.queues[id.0 as usize].push(&mut self.successors, item);
+        let queue = &mut self.queues[id.0 as usize];
+        queue.push(&mut self.successors, item);
+        self.tenants[usize::from(queue.placement.tenant)].items += 1;
         // Groups are a factor of two apart, so finer steps would rarely move the queue.
         if (len + 1).is_power_of_two() && len >= 7 {
             self.reweigh(id);
@@ -142,24 +159,18 @@ impl Scheduler {
 
     /// Makes a queue runnable for work that is not an item, such as a timer.
     pub fn wake(&mut self, id: QueueId, placement: Placement) {
-        if self.queue(id).standing == Standing::Runnable {
+        let queue = self.queue(id);
+        if queue.runnable {
             return;
         }
-        self.rest(id);
-        let queue = &mut self.queues[id.0 as usize];
-        // Items stay charged to the tenant that was charged for them.
-        let tenant = if queue.len == 0 { placement.tenant } else { queue.placement.tenant };
-        queue.placement = Placement { tenant, ..placement };
-        queue.standing = Standing::Runnable;
-        if placement.class != Class::Ready {
-            self.urgent[placement.class as usize].queues.push_back(&mut self.queue_nodes, id.0);
-            return;
+        queue.place(placement);
+        queue.runnable = true;
+        let (Placement { class, tenant }, weight) = (queue.placement, queue.weight());
+        if class == Class::Ready {
+            self.ready.join(0, (tenant, self.tenants[usize::from(tenant)].weight), (id.0, weight));
+        } else {
+            self.urgent[class as usize].queues.push_back(&mut self.ready.queue_nodes, id.0);
         }
-        let entry = &mut self.tenants[usize::from(tenant)];
-        if entry.queues.is_empty() {
-            self.ready.insert(&mut self.tenant_nodes, tenant.into(), entry.weight);
-        }
-        entry.queues.insert(&mut self.queue_nodes, id.0, queue.weight());
     }
 
     /// Puts a queue in Wait, until it gets an item or is woken.
@@ -167,58 +178,84 @@ impl Scheduler {
         let queue = self.queue(id);
         queue.credit = queue.credit.min(0);
         let Placement { class, tenant } = queue.placement;
-        match (std::mem::replace(&mut queue.standing, Standing::Idle), class) {
-            (Standing::Idle, _) => {}
-            (Standing::AtGate(gate), _) => {
-                self.gates[usize::from(gate)].remove(&mut self.queue_nodes, id.0);
-            }
-            (Standing::Runnable, Class::Ready) => {
-                let entry = &mut self.tenants[usize::from(tenant)];
-                entry.queues.remove(&mut self.queue_nodes, id.0);
-                if entry.queues.is_empty() {
-                    entry.credit = entry.credit.min(0);
-                    self.ready.remove(&mut self.tenant_nodes, tenant.into());
-                }
-            }
-            (Standing::Runnable, urgent) => {
-                self.urgent[urgent as usize].queues.remove(&mut self.queue_nodes, id.0);
+        match (std::mem::take(&mut queue.runnable), class) {
+            (false, _) => {}
+            (true, Class::Ready) => self.ready.leave(0, tenant, id.0),
+            (true, urgent) => {
+                self.urgent[urgent as usize].queues.remove(&mut self.ready.queue_nodes, id.0);
             }
         }
     }
 
-    /// Like [`rest`](Self::rest), and [`open`](Self::open) ends the wait too.
-    pub fn wait_at(&mut self, id: QueueId, placement: Placement, gate: u16) {
-        self.rest(id);
-        let queue = &mut self.queues[id.0 as usize];
-        if queue.len == 0 {
-            queue.placement = placement;
+    /// Has a queue wait at a gate, or at none. It may be runnable as well.
+    #[inline]
+    pub fn wait_at(&mut self, id: QueueId, placement: Placement, gate: Option<u16>) {
+        let queue = self.queue(id);
+        if queue.gate == gate {
+            return;
         }
-        queue.standing = Standing::AtGate(gate);
-        self.gates[usize::from(gate)].push_back(&mut self.queue_nodes, id.0);
+        let (left, tenant) = (queue.gate.take(), queue.placement.tenant);
+        if !queue.runnable {
+            queue.place(placement);
+        }
+        queue.gate = gate;
+        let (Placement { class, tenant: payer }, weight) = (queue.placement, queue.weight());
+        if let Some(left) = left {
+            self.gates.leave(left, tenant, id.0);
+        }
+        if let Some(gate) = gate {
+            let weight = if class == Class::Ready { weight } else { URGENT_WEIGHT };
+            self.gates.join(gate, (payer, self.tenants[usize::from(payer)].weight), (id.0, weight));
+        }
+    }
+
+    /// The gate that a queue waits at.
+    pub fn gate_of(&self, id: QueueId) -> Option<u16> {
+        self.queues.get(id.0 as usize)?.gate
     }
 
     /// Whether any queue waits at a gate.
+    #[inline]
     pub fn is_awaited(&self, gate: u16) -> bool {
-        self.gates[usize::from(gate)].front().is_some()
+        !self.gates.is_empty(gate)
     }
 
-    /// Wakes up to `count` of the queues that have waited longest at a gate.
+    /// The weights of the tenants at a gate, together.
+    pub fn weight_at(&self, gate: u16) -> u64 {
+        self.gates.weight(gate)
+    }
+
+    /// Picks the queue to let through a gate. It waits there until told otherwise.
+    pub fn next_at(&mut self, gate: u16) -> Option<Turn> {
+        let queue = QueueId(self.gates.pick(gate)?);
+        Some(Turn { queue, allowance: QUANTUM as u32 / 2, gate: Some(gate) })
+    }
+
+    /// Charges a tenant for bytes that have passed a gate.
+    pub fn charge_at(&mut self, gate: u16, tenant: u16, bytes: u32) {
+        self.gates.charge(gate, tenant, bytes);
+    }
+
+    /// Makes up to `count` of the queues at a gate runnable instead.
     pub fn open(&mut self, gate: u16, count: usize) {
         for _ in 0..count {
-            let Some(id) = self.gates[usize::from(gate)].front() else { return };
-            self.wake(QueueId(id), self.queues[id as usize].placement);
+            let Some(id) = self.gates.pick(gate).map(QueueId) else { return };
+            let placement = self.queues[id.0 as usize].placement;
+            self.wait_at(id, placement, None);
+            self.wake(id, placement);
         }
     }
 
-    /// Whether a queue will get a turn.
-    pub fn is_runnable(&self, id: QueueId) -> bool {
-        self.queues.get(id.0 as usize).is_some_and(|queue| queue.standing == Standing::Runnable)
+    /// Where a queue stood when it last had work.
+    #[inline]
+    pub fn placement(&self, id: QueueId) -> Placement {
+        self.queues[id.0 as usize].placement
     }
 
     /// Picks the next queue. It stays runnable until it is put to rest.
     pub fn next_turn(&mut self) -> Option<Turn> {
         let [forwarding, control] = self.urgent.map(|class| class.queues.front().is_some());
-        let ready = !self.ready.is_empty();
+        let ready = !self.ready.is_empty(0);
         let class = if forwarding && (self.urgent[0].credit > 0 || !(control || ready)) {
             Class::Forwarding
         } else if control && (self.urgent[1].credit > 0 || !ready) {
@@ -228,11 +265,11 @@ impl Scheduler {
         };
         let queues = &mut self.urgent[class as usize].queues;
         let queue = QueueId(queues.front()?);
-        queues.rotate(&self.queue_nodes);
-        Some(Turn { queue, allowance: QUANTUM as u32 })
+        queues.rotate(&self.ready.queue_nodes);
+        Some(Turn { queue, allowance: QUANTUM as u32 / 4, gate: None })
     }
 
-    /// Charges the work done in a turn.
+    /// Charges a queue and its class for the units of work done in a turn.
     pub fn finish(&mut self, turn: Turn, cost: u32) {
         let cost = cost.clamp(1, 1 << 16) as i32;
         let queue = &mut self.queues[turn.queue.0 as usize];
@@ -242,34 +279,52 @@ impl Scheduler {
         }
         if let Some(own) = self.urgent.get_mut(class as usize) {
             own.credit = (own.credit - cost * URGENT_PRICE).max(-URGENT_BURST);
-        } else {
+        } else if turn.gate.is_none() {
             queue.credit = (queue.credit - cost).min(0);
-            self.tenants[usize::from(tenant)].credit -= cost;
+        }
+        let work = &mut self.tenants[usize::from(tenant)].work;
+        if *work == 0 {
+            self.unsettled.push(tenant);
+        }
+        *work = work.saturating_add(cost as u32);
+    }
+
+    /// Charges tenants for the time that the turns since the last call really took, and shows
+    /// `each` every tenant's part. Until then, Ready stays with one tenant for as long as it has work.
+    pub fn settle(&mut self, nanos: u32, mut each: impl FnMut(u16, u32)) {
+        let work = |&tenant: &u16| u64::from(self.tenants[usize::from(tenant)].work);
+        let total: u64 = self.unsettled.iter().map(work).sum();
+        for tenant in self.unsettled.drain(..) {
+            let work = std::mem::take(&mut self.tenants[usize::from(tenant)].work);
+            let part = (u64::from(nanos) * u64::from(work) / total) as u32;
+            self.ready.charge(0, tenant, part);
+            each(tenant, part);
         }
     }
 
     fn next_ready(&mut self) -> Option<Turn> {
-        // A tenant without work has no credit, so this ends on one that has work.
-        while self.tenants[usize::from(self.serving)].credit <= 0 {
-            self.serving = self.ready.pick(&mut self.tenant_nodes)? as u16;
-            self.tenants[usize::from(self.serving)].credit += QUANTUM;
-        }
-        let tenant = &mut self.tenants[usize::from(self.serving)];
         loop {
-            let id = tenant.queues.pick(&mut self.queue_nodes)?;
+            let id = self.ready.pick(0)?;
             let queue = &mut self.queues[id as usize];
             queue.credit += QUANTUM;
             if queue.credit > 0 {
-                return Some(Turn { queue: QueueId(id), allowance: queue.credit as u32 });
+                return Some(Turn {
+                    queue: QueueId(id),
+                    allowance: queue.credit as u32,
+                    gate: None,
+                });
             }
         }
     }
 
     fn reweigh(&mut self, id: QueueId) {
         let queue = &self.queues[id.0 as usize];
-        if queue.standing == Standing::Runnable && queue.placement.class == Class::Ready {
-            let tenant = &mut self.tenants[usize::from(queue.placement.tenant)];
-            tenant.queues.reweigh(&mut self.queue_nodes, id.0, queue.weight());
+        let Placement { class: Class::Ready, tenant } = queue.placement else { return };
+        if queue.runnable {
+            self.ready.reweigh_queue(0, tenant, id.0, queue.weight());
+        }
+        if let Some(gate) = queue.gate {
+            self.gates.reweigh_queue(gate, tenant, id.0, queue.weight());
         }
     }
 
@@ -279,7 +334,7 @@ impl Scheduler {
         if index >= self.queues.len() {
             assert!(id.0 < self.limits.queues, "queue {index} is beyond the limit");
             self.queues.resize(index + 1, Queue::EMPTY);
-            self.queue_nodes.resize(index + 1, Node::default());
+            self.ready.queue_nodes.resize(index + 1, Node::default());
         }
         &mut self.queues[index]
     }

@@ -1,7 +1,7 @@
 use tcps_sched::{Class, Full, Limits, Placement, QueueId, Scheduler};
 
 fn scheduler() -> Scheduler {
-    Scheduler::new(Limits { queues: 64, items: 64, tenants: 4, queue_len: 4, tenant_items: 6 })
+    Scheduler::new(Limits { queues: 64, items: 64, tenants: 4, gates: 4 })
 }
 
 fn ready(tenant: u16) -> Placement {
@@ -17,6 +17,7 @@ fn shares(scheduler: &mut Scheduler, item_cost: &[u32]) -> Vec<f64> {
         let cost = turn.allowance.next_multiple_of(item_cost[queue]);
         work[queue] += f64::from(cost);
         scheduler.finish(turn, cost);
+        scheduler.settle(250 * cost, |_, _| {});
     }
     let total: f64 = work.iter().sum();
     work.iter().map(|work| work / total).collect()
@@ -31,23 +32,28 @@ fn assert_near(share: f64, expected: f64) {
 fn a_queue_keeps_order_and_refuses_items_beyond_its_size() {
     let mut scheduler = scheduler();
     for item in [7, 3, 9, 1] {
-        scheduler.enqueue(QueueId(5), ready(1), item).unwrap();
+        scheduler.enqueue(QueueId(5), ready(1), item, 4).unwrap();
     }
-    assert_eq!(scheduler.enqueue(QueueId(5), ready(1), 2), Err(Full));
+    assert_eq!(
+        (scheduler.enqueue(QueueId(5), ready(1), 2, 4), scheduler.items_of(1)),
+        (Err(Full), 4)
+    );
     let items: Vec<_> = std::iter::from_fn(|| scheduler.pop(QueueId(5))).collect();
     assert_eq!(items, [7, 3, 9, 1]);
 }
 
 #[test]
-fn one_tenant_cannot_hold_every_item() {
-    let mut scheduler = scheduler();
-    for item in 0..6 {
-        scheduler.enqueue(QueueId(item), ready(1), item).unwrap();
+fn tenants_share_the_time_that_their_work_really_takes() {
+    let (mut scheduler, mut time) = (scheduler(), [0.0; 2]);
+    scheduler.set_tenant_weight(0, 3);
+    (0..2).for_each(|tenant| scheduler.wake(QueueId(tenant), ready(tenant as u16)));
+    for _ in 0..50_000 {
+        let turn = scheduler.next_turn().unwrap();
+        let nanos = [5_000, 200_000][turn.queue.0 as usize];
+        scheduler.finish(turn, 64);
+        scheduler.settle(nanos, |tenant, part| time[usize::from(tenant)] += f64::from(part));
     }
-    assert_eq!(scheduler.enqueue(QueueId(6), ready(1), 6), Err(Full));
-    assert_eq!(scheduler.enqueue(QueueId(6), ready(2), 6), Ok(()));
-    scheduler.pop(QueueId(0));
-    assert_eq!(scheduler.enqueue(QueueId(7), ready(1), 7), Ok(()));
+    assert_near(time[0] / (time[0] + time[1]), 0.75);
 }
 
 #[test]
@@ -106,14 +112,20 @@ fn a_tenants_queues_share_by_demand() {
 }
 
 #[test]
-fn a_gate_releases_its_queues_oldest_first() {
-    let mut scheduler = scheduler();
-    for queue in [4, 2] {
-        scheduler.wait_at(QueueId(queue), ready(1), 3);
+fn a_gate_shares_its_bytes_by_the_tenants_weights() {
+    let (mut scheduler, mut bytes) = (scheduler(), [0.0; 2]);
+    scheduler.set_tenant_weight(0, 3);
+    for queue in 0..17 {
+        scheduler.wait_at(QueueId(queue), ready(queue.min(1) as u16), Some(2));
     }
-    assert!(scheduler.next_turn().is_none());
-    scheduler.open(3, 1);
-    assert!(scheduler.is_runnable(QueueId(4)) && !scheduler.is_runnable(QueueId(2)));
-    scheduler.enqueue(QueueId(2), ready(1), 0).unwrap();
-    assert!(scheduler.is_runnable(QueueId(2)) && !scheduler.is_awaited(3));
+    assert!(scheduler.next_turn().is_none() && scheduler.next_at(3).is_none());
+    for _ in 0..50_000 {
+        let tenant = scheduler.next_at(2).unwrap().queue.0.min(1) as usize;
+        let sent = [1500, 65_000][tenant];
+        scheduler.charge_at(2, tenant as u16, sent);
+        bytes[tenant] += f64::from(sent);
+    }
+    assert_near(bytes[0] / (bytes[0] + bytes[1]), 0.75);
+    scheduler.open(2, 17);
+    assert!(!scheduler.is_awaited(2) && scheduler.next_turn().is_some());
 }

@@ -1,20 +1,23 @@
-//! Early demultiplexing (section 3.2 of the paper): where a frame goes, and in which queue it waits.
+//! Early demultiplexing (section 3.2 of the paper): in which queue a frame waits.
 
-use crate::counters::DropReason;
 use crate::flow::{FlowId, Leg, State};
-use crate::frame::{Frame, Kind};
+use crate::frame::{Frame, Kind, be16};
 use crate::port::PortId;
+use crate::shard;
+use crate::sockets::Name;
 use crate::stack::Stack;
-use crate::switch::Station;
 use crate::tcp::Flags;
 use crate::time::Instant;
+
+/// A connection counts as established, for admission, once its guest has sent this many frames.
+const ESTABLISHED_AFTER: u8 = 64;
 
 /// Where a frame goes if it is switched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
     /// To one port.
     Port(PortId),
-    /// To every port but the one that it came from.
+    /// To every port that [`Stack::floods_to`] names.
     Flood,
 }
 
@@ -25,9 +28,9 @@ pub enum SharedQueue {
     Forwarding,
     /// ARP, neighbour discovery, ICMP, IGMP and DHCP.
     Control,
-    /// SYNs of new connections.
+    /// SYNs from the guest, and those for listeners that have no queue of their own.
     Listener,
-    /// UDP.
+    /// UDP for ports and groups that have none.
     Datagram,
     /// IP fragments.
     Fragment,
@@ -47,9 +50,24 @@ pub enum Socket {
     Flow(FlowId, Leg),
     /// One of the owner's shared ones.
     Shared(SharedQueue),
+    /// A listening port's, by its number among the owner's [`BOUND_SOCKETS`](crate::BOUND_SOCKETS).
+    Listener(u8),
+    /// A UDP port's or a multicast group's, by the same numbers.
+    Datagram(u8),
+    /// One of the shard with this index.
+    Elsewhere(u8),
 }
 
-/// The outcome of [`Stack::classify`].
+/// What a guest's frame shows of how the guest is coping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sign {
+    /// It answers a SYN for this [`Socket::Listener`], or for the shared one.
+    Answer(Option<u8>),
+    /// It belongs to a connection that has been at work for a while.
+    Established,
+}
+
+/// The outcome of [`Stack::admit`] and [`Stack::sort`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
     /// Where the frame came from.
@@ -60,71 +78,79 @@ pub struct Route {
     pub owner: PortId,
     /// Its receive queue.
     pub socket: Socket,
+    /// Other shards should [hear of](Stack::hear_of) its source.
+    pub announce: bool,
+    /// For the admission of new connections.
+    pub sign: Option<Sign>,
 }
 
 impl Stack<'_> {
-    /// Learns a frame's source, and finds its destination and its receive queue.
+    /// Finds the receive queue of a frame that was [admitted](Self::admit), here or on another shard.
     #[inline]
-    pub fn classify(
-        &mut self,
-        now: Instant,
-        ingress: PortId,
-        frame: &Frame,
-    ) -> Result<Route, DropReason> {
-        let (head, layout) = (frame.head(), &frame.layout);
-        let source = Station::new(layout.vlan, &head[6..12]);
-        if source.is_group() || source.is_zero() {
-            return Err(DropReason::Malformed);
-        }
-        let destination = Station::new(layout.vlan, &head[..6]);
-        let mut target = match self.macs.pass(now, ingress, source, destination) {
-            Some(port) if port == ingress => return Err(DropReason::NotForUs),
-            Some(port) => Target::Port(port),
-            None => Target::Flood,
-        };
-
-        let socket = match layout.kind {
+    pub fn sort(&mut self, now: Instant, route: &mut Route, frame: &Frame) {
+        let to_group = frame.head()[0] & 1 != 0;
+        route.socket = match frame.layout.kind {
             Kind::Control | Kind::Icmp => Socket::Shared(SharedQueue::Control),
-            Kind::Udp => Socket::Shared(SharedQueue::Datagram),
-            Kind::Fragment | Kind::TcpFragment => Socket::Shared(SharedQueue::Fragment),
-            Kind::Tcp if !layout.is_tagged() && !destination.is_group() => {
-                self.classify_tcp(now, ingress, &mut target, frame)
+            Kind::Udp if to_group => {
+                let group = &frame.addresses()[frame.addresses().len() / 2..];
+                self.bound(now, route, Name::Group(shard::hash(group, [0; 2])))
             }
+            Kind::Udp => self.bound(now, route, Name::Udp(guests_port(route, frame))),
+            Kind::Fragment | Kind::TcpFragment => Socket::Shared(SharedQueue::Fragment),
+            Kind::Tcp if !frame.layout.is_tagged() && !to_group => self.sort_tcp(now, route, frame),
             Kind::Tcp | Kind::Other => Socket::Shared(SharedQueue::Forwarding),
         };
-        let owner = match target {
-            Target::Port(port) if ingress == PortId::UPLINK => port,
-            _ => ingress,
-        };
-        Ok(Route { ingress, target, owner, socket })
     }
 
-    fn classify_tcp(
-        &mut self,
-        now: Instant,
-        ingress: PortId,
-        target: &mut Target,
-        frame: &Frame,
-    ) -> Socket {
-        let flags = Flags::of(frame.transport());
-        let has_data = frame.layout.end > frame.layout.payload.into();
-        let found = self.flows.find_frame(ingress, *target, frame).or_else(|| {
+    fn sort_tcp(&mut self, now: Instant, route: &mut Route, frame: &Frame) -> Socket {
+        let (flags, from_guest) = (Flags::of(frame.transport()), !route.ingress.is_uplink());
+        let found = self.flows.find_frame(route.ingress, route.target, frame).or_else(|| {
             // Data from a guest proves that it has this socket. Nothing from the wire does.
-            let proof = ingress != PortId::UPLINK && has_data && flags.is_plain_ack();
-            proof.then(|| self.track_unseen(now, ingress, *target, frame)).flatten()
+            let has_data = frame.layout.end > frame.layout.payload.into();
+            let proof = from_guest && flags.is_plain_ack() && (has_data || now < self.wary_until);
+            proof.then(|| self.track_unseen(now, route.ingress, route.target, frame)).flatten()
         });
-        match found {
-            Some((flow, leg)) => {
-                // The record outlives the MAC table's entries when a connection is idle. Before the
-                // handshake is done, its far port is only a guess.
-                if *target == Target::Flood && !matches!(self.flows.state(flow), State::Opening(_))
-                {
-                    *target = Target::Port(self.flows.port(flow, leg.other()));
-                }
-                Socket::Flow(flow, leg)
+        let opening =
+            found.is_none_or(|(flow, _)| matches!(self.flows.state(flow), State::Opening(_)));
+        let listener = Name::Listener(guests_port(route, frame));
+        if opening && flags.is_first_syn() {
+            return match from_guest {
+                true => Socket::Shared(SharedQueue::Listener),
+                false => self.bound(now, route, listener),
+            };
+        }
+        if opening && from_guest && flags.has(Flags::SYN | Flags::RST) {
+            let number = self.sockets.find(now, route.owner, listener, flags.has(Flags::SYN));
+            route.sign = Some(Sign::Answer(number));
+        }
+        let Some((flow, leg)) = found else { return Socket::Shared(SharedQueue::Unknown) };
+        // The record outlives the MAC table's entries when a connection is idle. Before the
+        // handshake is done, its far port is only a guess.
+        if route.target == Target::Flood && !opening {
+            route.target = Target::Port(self.flows.port(flow, leg.other()));
+        }
+        if !from_guest {
+            self.flows.get(flow).0.ports[leg] = route.ingress.0;
+        } else if self.flows.count_frame(flow) >= ESTABLISHED_AFTER {
+            route.sign = Some(Sign::Established);
+        }
+        Socket::Flow(flow, leg)
+    }
+
+    #[inline]
+    fn bound(&mut self, now: Instant, route: &Route, name: Name) -> Socket {
+        let number = self.sockets.find(now, route.owner, name, !route.ingress.is_uplink());
+        match name {
+            Name::Listener(_) => {
+                number.map_or(Socket::Shared(SharedQueue::Listener), Socket::Listener)
             }
-            None if flags.is_first_syn() => Socket::Shared(SharedQueue::Listener),
-            None => Socket::Shared(SharedQueue::Unknown),
+            _ => number.map_or(Socket::Shared(SharedQueue::Datagram), Socket::Datagram),
         }
     }
+}
+
+/// The TCP or UDP port of the guest that pays for a frame.
+#[inline]
+fn guests_port(route: &Route, frame: &Frame) -> u16 {
+    be16(frame.transport(), if route.ingress.is_uplink() { 2 } else { 0 })
 }

@@ -47,6 +47,18 @@ reasons! {
         Checksum = "checksum",
         /// A segment or an ICMP error did not fit its terminated connection.
         Unacceptable = "unacceptable",
+        /// Its port has flooded more than its share.
+        FloodLimit = "flood_limit",
+        /// A SYN waited too long for its listener.
+        Admission = "admission",
+        /// It claims a MAC address that its port may not use.
+        ForgedMac = "forged_mac",
+        /// It claims an IP address that its port may not use, or is not IP on a pinned port.
+        ForgedIp = "forged_ip",
+        /// It has a VLAN tag that its port may not use.
+        ForgedVlan = "forged_vlan",
+        /// A guest's frame came back in through another uplink.
+        Looped = "looped",
     }
 }
 
@@ -80,6 +92,39 @@ reasons! {
     }
 }
 
+/// Times, counted in buckets that are a factor of four apart.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Histogram {
+    /// One for each of [`BOUNDS`](Self::BOUNDS), and one for the rest.
+    pub counts: [u64; Self::BOUNDS.len() + 1],
+    /// The sum of all times.
+    pub micros: u64,
+}
+
+impl Histogram {
+    /// The longest time in each bucket, in microseconds.
+    pub const BOUNDS: [u32; 9] =
+        [16, 64, 256, 1 << 10, 1 << 12, 1 << 14, 1 << 16, 1 << 18, 1 << 20];
+
+    /// Counts one time.
+    #[inline]
+    pub fn add(&mut self, micros: u32) {
+        let bucket = (micros.max(9) - 1).ilog2() / 2 - 1;
+        self.counts[Self::BOUNDS.len().min(bucket as usize)] += 1;
+        self.micros += u64::from(micros);
+    }
+
+    /// Adds another's counts.
+    pub fn merge(&mut self, other: &Self) {
+        add_each(&mut self.counts, &other.counts);
+        self.micros += other.micros;
+    }
+}
+
+fn add_each(sums: &mut [u64], more: &[u64]) {
+    sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
+}
+
 /// One port's TCP counters.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
@@ -98,6 +143,22 @@ pub struct PortCounters {
     pub timeouts: u64,
     /// Connections ever switched, by [`SwitchReason`].
     pub switched_by: [u64; SwitchReason::ALL.len()],
+    /// Round trips to far ends.
+    pub rtt: Histogram,
+}
+
+impl PortCounters {
+    /// Adds another shard's counts.
+    pub fn merge(&mut self, other: &Self) {
+        add_each(&mut self.terminated_bytes, &other.terminated_bytes);
+        add_each(&mut self.retransmits, &other.retransmits);
+        add_each(&mut self.switched_by, &other.switched_by);
+        self.terminated += other.terminated;
+        self.switched += other.switched;
+        self.takeovers += other.takeovers;
+        self.timeouts += other.timeouts;
+        self.rtt.merge(&other.rtt);
+    }
 }
 
 /// How full the stack's tables are.

@@ -2,32 +2,48 @@
 //! guests' TCP connections.
 //!
 //! It does no I/O and reads no clock, and nothing allocates after [`Stack::new`]. For each frame
-//! the caller asks [`Stack::classify`] for its receive queue, and later passes it to
-//! [`Stack::handle`]. After a flow's frames, or when [`Stack::poll_timer`] names the flow,
+//! the caller asks [`Stack::admit`] where it goes and [`Stack::sort`] for its receive queue, and later
+//! passes it to [`Stack::handle`]. After a flow's frames, or when [`Stack::poll_timer`] names the flow,
 //! [`Stack::transmit`] sends what the flow has to send.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod admit;
 mod arena;
 mod classify;
 mod counters;
 mod flow;
 mod frame;
+mod pins;
 mod pool;
 mod port;
+mod record;
+mod recovery;
+mod saved;
+mod shard;
+mod share;
+mod sockets;
 mod stack;
 mod switch;
 mod tcp;
 mod time;
 mod timers;
 
-pub use arena::{ARENA_MAGIC, Limits};
-pub use classify::{Route, SharedQueue, Socket, Target};
-pub use counters::{DropReason, PortCounters, SwitchReason, Usage};
-pub use flow::{Backlog, FlowId, FlowStatus, Leg};
-pub use frame::{Frame, Gso, GsoKind, HEAD_LEN, Offload, Offloads, Payload, Segmenter};
+pub use arena::{Limits, crash_after};
+pub use classify::{Route, SharedQueue, Sign, Socket, Target};
+pub use counters::{DropReason, Histogram, PortCounters, SwitchReason, Usage};
+pub use flow::{Backlog, FlowId, FlowStatus, FlowView, Leg, Limit, Mode, Vitals};
+pub use frame::{
+    ETHERNET_LEN, Frame, Gso, GsoKind, HEAD_LEN, Offload, Offloads, Payload, Segmenter,
+};
+pub use pins::{MAX_NETWORKS, Pins};
 pub use pool::MAX_PIECES;
-pub use port::{CongestionControl, Full, Links, MAX_PORTS, PortConfig, PortId};
+pub use port::{CongestionControl, Full, Links, MAX_PORTS, MAX_UPLINKS, PortConfig, PortId};
+pub use recovery::Recovered;
+pub use saved::Saved;
+pub use shard::{MAX_SHARDS, Shard, flow_hash};
+pub use share::Shares;
+pub use sockets::BOUND_SOCKETS;
 pub use stack::{Stack, Verdict};
 pub use time::Instant;

@@ -4,20 +4,20 @@ use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use crate::arena::{CHUNK, ChunkTag, commit};
+use crate::arena::{CHUNK, ChunkName, ChunkTag, Seal, commit};
 use crate::flow::{FlowId, Leg};
-use crate::port::{MAX_PORTS, PortId};
+use crate::port::PortId;
+use crate::share::Shares;
 use crate::tcp::Seq;
 
 /// The most pieces in the body of a frame given to [`Links::send`](crate::Links::send).
 pub const MAX_PIECES: usize = 65536 / CHUNK + 1;
-/// A port may hold this many times what is still free, so there is always some left for another.
-const SHARE: u32 = 4;
 
 /// One direction's chunks. They cover a range of sequence numbers without a gap, so the memory for
 /// a hole is there before the bytes beyond it are acknowledged.
 pub struct Buffer {
-    stream: u32,
+    flow: FlowId,
+    leg: Leg,
     start: Seq,
     chunks: u32,
     port: PortId,
@@ -25,16 +25,20 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn new(flow: FlowId, leg: Leg, port: PortId) -> Self {
-        Self { stream: 1 + 2 * flow.0 + leg as u32, start: Seq(0), chunks: 0, port }
+        Self { flow, leg, start: Seq(0), chunks: 0, port }
     }
 
     fn end(&self) -> Seq {
         self.start + self.chunks * CHUNK as u32
     }
 
-    fn tag(&self, seq: Seq) -> ChunkTag {
-        ChunkTag { stream: self.stream, start: chunk_start(seq).0 }
+    fn name(&self, seq: Seq) -> ChunkName {
+        chunk_name(self.flow, self.leg, seq)
     }
+}
+
+pub fn chunk_name(flow: FlowId, leg: Leg, seq: Seq) -> ChunkName {
+    ChunkName { stream: 1 + 2 * flow.0 + leg as u32, start: chunk_start(seq).0 }
 }
 
 fn chunk_start(seq: Seq) -> Seq {
@@ -48,7 +52,7 @@ pub struct Pool<'a> {
     hasher: DefaultHashBuilder,
     /// Last in, first out, so that few pages are touched and those stay in the cache.
     free: Vec<u32>,
-    held: [u32; MAX_PORTS],
+    pub shares: Shares<4>,
 }
 
 impl<'a> Pool<'a> {
@@ -58,7 +62,7 @@ impl<'a> Pool<'a> {
             index: HashTable::with_capacity(2 * tags.len() + 2),
             hasher: DefaultHashBuilder::default(),
             free: (0..tags.len() as u32).rev().collect(),
-            held: [0; MAX_PORTS],
+            shares: Shares::new(tags.len() as u32),
             tags,
             bytes,
         }
@@ -70,11 +74,7 @@ impl<'a> Pool<'a> {
 
     /// Bytes that a port could still take.
     pub fn room(&self, port: PortId) -> u32 {
-        self.chunks_for(port).saturating_mul(CHUNK as u32)
-    }
-
-    fn chunks_for(&self, port: PortId) -> u32 {
-        (SHARE * self.free.len() as u32).saturating_sub(self.held[port.index()]) / (SHARE + 1)
+        self.shares.room(port).saturating_mul(CHUNK as u32)
     }
 
     /// Makes a buffer cover `from..to`, or returns false and takes nothing. `from` must not lie
@@ -85,20 +85,25 @@ impl<'a> Pool<'a> {
             buffer.start = chunk_start(from);
         }
         let needed = to.beyond(buffer.end()).div_ceil(CHUNK as u32);
-        if needed > self.chunks_for(buffer.port) {
+        if needed == 0 {
+            return true;
+        }
+        if needed > self.shares.room(buffer.port) {
             return false;
         }
         let Self { tags, index, hasher, free, .. } = self;
         for chunk in free.drain(free.len() - needed as usize..).rev() {
-            let tag = buffer.tag(buffer.end());
-            tags[chunk as usize].start = tag.start;
+            let (name, tag) = (buffer.name(buffer.end()), &mut tags[chunk as usize]);
+            (tag.name.start, tag.seal) = (name.start, 0);
             commit();
-            tags[chunk as usize].stream = tag.stream;
-            index
-                .insert_unique(hasher.hash_one(tag), chunk, |&c| hasher.hash_one(tags[c as usize]));
+            tag.name.stream = name.stream;
+            commit();
+            index.insert_unique(hasher.hash_one(name), chunk, |&c| {
+                hasher.hash_one(tags[c as usize].name)
+            });
             buffer.chunks += 1;
         }
-        self.held[buffer.port.index()] += needed;
+        self.shares.take(buffer.port, needed);
         true
     }
 
@@ -134,6 +139,24 @@ impl<'a> Pool<'a> {
         }
     }
 
+    /// Extends the chunks' seals over a range that is written for good.
+    pub fn seal(&mut self, buffer: &Buffer, mut from: Seq, to: Seq) {
+        while from < to {
+            let piece = self.piece(buffer, from, to - from);
+            let (chunk, offset) = (piece.start / CHUNK, piece.start % CHUNK);
+            let mut seal = Seal::unpack(self.tags[chunk].seal);
+            if seal.to == 0 {
+                (seal.from, seal.to) = (offset, offset);
+            }
+            let mut hasher = crc32fast::Hasher::new_with_initial(seal.sum);
+            hasher.update(&self.bytes[chunk * CHUNK + seal.to..piece.end]);
+            self.tags[chunk].seal =
+                Seal { to: offset + piece.len(), sum: hasher.finalize(), ..seal }.pack();
+            commit();
+            from = from + piece.len() as u32;
+        }
+    }
+
     /// The pieces of a covered range of up to 64 KB.
     pub fn read<'p, 'o>(
         &'p self,
@@ -152,21 +175,24 @@ impl<'a> Pool<'a> {
     }
 
     fn piece(&self, buffer: &Buffer, seq: Seq, len: u32) -> std::ops::Range<usize> {
-        let tag = buffer.tag(seq);
-        let found = self.index.find(self.hasher.hash_one(tag), |&c| self.tags[c as usize] == tag);
+        let name = buffer.name(seq);
+        let found =
+            self.index.find(self.hasher.hash_one(name), |&c| self.tags[c as usize].name == name);
         let chunk = *found.expect("a buffer has a chunk for each byte that it covers") as usize;
         let offset = seq.0 as usize % CHUNK;
         chunk * CHUNK + offset..chunk * CHUNK + CHUNK.min(offset + len as usize)
     }
 
     fn release(&mut self, buffer: &mut Buffer, seq: Seq) {
-        let tag = buffer.tag(seq);
-        let entry =
-            self.index.find_entry(self.hasher.hash_one(tag), |&c| self.tags[c as usize] == tag);
+        let name = buffer.name(seq);
+        let entry = self
+            .index
+            .find_entry(self.hasher.hash_one(name), |&c| self.tags[c as usize].name == name);
         let (chunk, _) = entry.expect("a buffer has a chunk for each byte that it covers").remove();
-        self.tags[chunk as usize].stream = 0;
+        self.tags[chunk as usize].name.stream = 0;
+        commit();
         self.free.push(chunk);
-        self.held[buffer.port.index()] -= 1;
+        self.shares.give_back(buffer.port, 1);
         buffer.chunks -= 1;
     }
 }

@@ -1,21 +1,38 @@
 //! Ports, and the way out through them.
 
 use crate::frame::Offload;
+use crate::pins::Pins;
 
 /// Port numbers are below this.
 pub const MAX_PORTS: usize = 256;
+/// Port numbers below this are uplinks.
+pub const MAX_UPLINKS: u8 = 4;
 
-/// A guest's port, or the uplink.
+/// A guest's port, or an uplink.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PortId(pub u8);
 
 impl PortId {
-    /// The way to everything that is not a guest.
+    /// The first uplink.
     pub const UPLINK: Self = Self(0);
+    /// Stands in for a port that a recovered connection had, and that is gone.
+    pub const GONE: Self = Self(u8::MAX);
+
+    /// The numbers that guests' ports can have.
+    pub fn guests() -> impl Iterator<Item = Self> + Clone {
+        (MAX_UPLINKS..Self::GONE.0).map(Self)
+    }
 
     /// The port's place in a table of [`MAX_PORTS`].
+    #[inline]
     pub fn index(self) -> usize {
         self.0.into()
+    }
+
+    /// Whether it leads to the wire.
+    #[inline]
+    pub fn is_uplink(self) -> bool {
+        self.0 < MAX_UPLINKS
     }
 }
 
@@ -32,10 +49,20 @@ pub enum CongestionControl {
 /// What the operator chose for a port.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PortConfig {
+    /// Names the port in the arena, so it must be the same in the next process.
+    pub identity: u64,
     /// Whether its connections are taken over.
     pub offload: bool,
     /// For the connections that are.
     pub congestion: CongestionControl,
+    /// How many queues its flows are spread over. It must not change while the port has flows.
+    pub queues: u8,
+    /// Its VLAN, or zero.
+    pub vlan: u16,
+    /// What it may send as.
+    pub pins: Pins,
+    /// The frames that it may flood in a second, or zero for any number.
+    pub flood: u32,
 }
 
 /// The port has no room now. Call [`Stack::transmit`](crate::Stack::transmit) again when it has.
@@ -53,4 +80,14 @@ pub trait Links {
         head: &[u8],
         body: &[&[u8]],
     ) -> Result<(), Full>;
+
+    /// The most payload that should go to a port in one frame.
+    fn burst(&self, _port: PortId) -> u32 {
+        u32::MAX
+    }
+
+    /// Whether a port takes frames, if only other flows'. A wait for it is then no time-out.
+    fn is_alive(&self, _port: PortId) -> bool {
+        false
+    }
 }

@@ -1,112 +1,131 @@
-//! The control socket, from both sides. A request is a line of JSON, and so is its reply.
+//! The control socket. A request is a line of JSON, and so is each reply to it.
 
-use std::fs::{self, DirBuilder, Permissions};
-use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::fs::DirBuilder;
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use log::warn;
 use serde::{Deserialize, Serialize};
+use socket2::Socket;
 
-use super::report::Report;
+use super::capture;
+use super::flows::{self, Filter, Flow};
+use super::report::{self, Report};
 use super::server::MAX_REQUEST;
-use super::{Reporter, table};
-use crate::cli::Query;
-use crate::socket_file::{self, SocketFile};
-
-const ANSWER_TIME: Duration = Duration::from_secs(15);
+use crate::config::PortSpec;
+use crate::socket_file::{self, Access, SocketFile};
+use crate::switch::Switch;
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
-enum Request {
+pub enum Request {
     Report,
+    /// A reply for each flow, and then [`Reply::Done`].
+    Flows(Filter),
+    AddPort {
+        port: PortSpec,
+    },
+    SetPort {
+        name: String,
+        options: Vec<String>,
+    },
+    RemovePort {
+        name: String,
+    },
+    /// It only starts the hand-back, or ends it.
+    Drain {
+        port: Option<String>,
+        drained: bool,
+    },
+    Ppes {
+        count: Option<usize>,
+    },
+    /// [`Reply::Done`], and then pcapng until the client shuts its side down.
+    Capture {
+        name: String,
+        snaplen: u32,
+        count: Option<u64>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Reply {
+pub enum Reply {
+    Done,
     Report(Box<Report>),
+    Flow(Box<Flow>),
     Error(String),
 }
 
-#[derive(Clone, Copy)]
-pub enum View {
-    Status,
-    Ports,
-}
-
-fn default_path() -> PathBuf {
+pub fn control_path(asked: Option<&Path>) -> PathBuf {
     let runtime = std::env::var_os("XDG_RUNTIME_DIR").filter(|_| !nix::unistd::geteuid().is_root());
-    Path::new(&runtime.unwrap_or_else(|| "/run".into())).join("tcps/control.sock")
+    asked.map_or_else(
+        || Path::new(&runtime.unwrap_or_else(|| "/run".into())).join("tcps/control.sock"),
+        Into::into,
+    )
 }
 
 /// A path that was asked for must work. The default is done without if it cannot be had.
-pub fn open_control(path: Option<&Path>) -> Result<Option<(UnixListener, SocketFile)>> {
-    let listen = |path: &Path| {
-        let opened = socket_file::listen(path)?;
-        fs::set_permissions(path, Permissions::from_mode(0o600))?;
-        anyhow::Ok(opened)
-    };
-    if let Some(path) = path {
-        return listen(path).context("control socket").map(Some);
+pub fn open_control(asked: Option<&Path>) -> Result<Option<(UnixListener, SocketFile)>> {
+    let path = control_path(asked);
+    if asked.is_some() {
+        return socket_file::listen(&path, &Access::default()).context("control socket").map(Some);
     }
-    let path = default_path();
     // If the directory cannot be made, listening fails and says why.
     let _ = path.parent().map(|directory| DirBuilder::new().mode(0o755).create(directory));
-    Ok(listen(&path)
+    let opened = socket_file::listen(&path, &Access::default());
+    Ok(opened
         .inspect_err(|error| warn!("no control socket, give --control for one: {error:#}"))
         .ok())
 }
 
-pub fn answer(reporter: &Reporter, request: &[u8]) -> Option<Vec<u8>> {
+pub fn answer(switch: &Switch, request: &[u8], client: &Socket) -> Option<io::Result<()>> {
+    let mut out = BufWriter::new(client);
     let outcome = match request.iter().position(|&byte| byte == b'\n') {
         None if request.len() < MAX_REQUEST => return None,
         None => Err(anyhow!("a request may have {MAX_REQUEST} bytes")),
         Some(end) => serde_json::from_slice(&request[..end])
             .context("the request is not understood")
-            .and_then(|Request::Report| reporter.report()),
+            .and_then(|request| obey(switch, request, &mut out)),
     };
-    let reply = outcome.map_or_else(
-        |error| Reply::Error(format!("{error:#}")),
-        |report| Reply::Report(report.into()),
-    );
-    Some([serde_json::to_vec(&reply).ok()?, b"\n".into()].concat())
+    let last = outcome.unwrap_or_else(|error| Some(Reply::Error(format!("{error:#}"))));
+    Some(last.map_or(Ok(()), |reply| write(&mut out, &reply)).and_then(|()| out.flush()))
 }
 
-/// `tcps status` and `tcps ports`.
-pub fn show(query: &Query, view: View) -> Result<()> {
-    let report = ask(&query.control.clone().unwrap_or_else(default_path))?;
-    let text = match (view, query.json) {
-        (View::Status, true) => serde_json::to_string_pretty(&report.status)? + "\n",
-        (View::Ports, true) => serde_json::to_string_pretty(&report.ports)? + "\n",
-        (View::Status, false) => table::status(&report.status),
-        (View::Ports, false) => table::ports(&report.ports),
-    };
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        other => Ok(other?),
+/// Returns the last reply, if there is one still to write.
+fn obey(switch: &Switch, request: Request, out: &mut BufWriter<&Socket>) -> Result<Option<Reply>> {
+    match request {
+        Request::Report => return Ok(Some(Reply::Report(report::report(switch)?.into()))),
+        Request::Flows(filter) => {
+            flows::list(switch, &filter, |flow| write(out, &Reply::Flow(flow.into())))?
+        }
+        Request::AddPort { port } => switch.add_port(port)?,
+        Request::SetPort { name, options } => switch.set_port(&name, &options)?,
+        Request::RemovePort { name } => switch.remove_port(&name)?,
+        Request::Drain { port, drained } => {
+            for port in port.map_or_else(
+                || Ok(switch.ports()),
+                |name| switch.port(&name).map(|port| vec![port]),
+            )? {
+                port.change(&switch.engine, |state| state.drained = drained)?;
+            }
+        }
+        Request::Ppes { count } => switch.engine.fix_ppes(count)?,
+        Request::Capture { name, snaplen, count } => {
+            let capture = capture::Capture::start(switch, &name, snaplen)?;
+            // From here on the reply is pcapng, in which an error has no place.
+            let _ =
+                write(out, &Reply::Done).map_err(Into::into).and_then(|()| capture.run(out, count));
+            return Ok(None);
+        }
     }
+    Ok(Some(Reply::Done))
 }
 
-fn ask(path: &Path) -> Result<Report> {
-    socket_file::check_length(path)?;
-    let shown = path.display();
-    let mut stream = UnixStream::connect(path).map_err(|error| match error.kind() {
-        ErrorKind::PermissionDenied => anyhow!("no permission to use {shown}; run this as the user that runs tcps"),
-        _ => anyhow!("no tcps answers on {shown}; start one with `tcps run`, or name its socket with --control"),
-    })?;
-    stream.set_read_timeout(Some(ANSWER_TIME))?;
-    let mut reply = Vec::new();
-    writeln!(stream, "{}", serde_json::to_string(&Request::Report)?)
-        .and_then(|()| stream.read_to_end(&mut reply))
-        .with_context(|| format!("{shown} gave no answer"))?;
-    match serde_json::from_slice(&reply)
-        .with_context(|| format!("{shown} is not a control socket of this tcps"))?
-    {
-        Reply::Report(report) => Ok(*report),
-        Reply::Error(error) => Err(anyhow!(error)),
-    }
+fn write(out: &mut impl Write, reply: &Reply) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, reply)?;
+    out.write_all(b"\n")
 }

@@ -1,12 +1,13 @@
 //! The HTTP routes behind `--metrics`.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind, Write};
 use std::net::{SocketAddr, TcpListener};
 
 use anyhow::{Result, anyhow};
 
 use super::server::MAX_REQUEST;
-use super::{Reporter, metrics};
+use super::{metrics, report};
+use crate::switch::Switch;
 
 pub fn open_metrics(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).map_err(|error| match error.kind() {
@@ -18,11 +19,15 @@ pub fn open_metrics(address: SocketAddr) -> Result<TcpListener> {
     })
 }
 
-pub fn answer(reporter: &Reporter, bytes: &[u8]) -> Option<Vec<u8>> {
+pub fn answer(
+    switch: &Switch,
+    bytes: &[u8],
+    mut client: &socket2::Socket,
+) -> Option<io::Result<()>> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     let (status, body) = match request.parse(bytes) {
-        Ok(httparse::Status::Complete(_)) => route(reporter, request.method?, request.path?),
+        Ok(httparse::Status::Complete(_)) => route(switch, request.method?, request.path?),
         Ok(httparse::Status::Partial) if bytes.len() < MAX_REQUEST => return None,
         Ok(httparse::Status::Partial) => ("431 Request Header Fields Too Large", String::new()),
         Err(error) => ("400 Bad Request", format!("{error}\n")),
@@ -32,16 +37,21 @@ pub fn answer(reporter: &Reporter, bytes: &[u8]) -> Option<Vec<u8>> {
          Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    Some(if request.method == Some("HEAD") { head } else { head + &body }.into_bytes())
+    Some(
+        client
+            .write_all(if request.method == Some("HEAD") { head } else { head + &body }.as_bytes()),
+    )
 }
 
-fn route(reporter: &Reporter, method: &str, target: &str) -> (&'static str, String) {
+fn route(switch: &Switch, method: &str, target: &str) -> (&'static str, String) {
     let body = match (method, target.split('?').next().unwrap_or_default()) {
         ("GET" | "HEAD", "/metrics") => {
-            reporter.report().and_then(|report| metrics::render(&report))
+            report::report(switch).and_then(|report| metrics::render(&report))
         }
         // The listener opens last, so a PPE that answers is both alive and ready.
-        ("GET" | "HEAD", "/healthz" | "/readyz") => reporter.report().map(|_| "ok\n".to_owned()),
+        ("GET" | "HEAD", "/healthz" | "/readyz") => {
+            switch.engine.each(|_| ()).map(|_| "ok\n".to_owned())
+        }
         ("GET" | "HEAD", _) => {
             return ("404 Not Found", "try /metrics, /healthz or /readyz\n".to_owned());
         }

@@ -1,19 +1,20 @@
 //! A report in Prometheus's text format.
 
 use anyhow::Result;
-use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, TextEncoder};
+use prometheus::TextEncoder;
+use prometheus::proto::{
+    self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
+};
 
-use super::report::{Counts, Port, Report, Uplink};
+use super::report::{Counts, Histogram, Port, Ppe, Report, Status, Uplink};
 use crate::config::UPLINK_NAME;
 
 /// A metric's name, its help, its second label, and where its values are.
 type Labelled<T> = (&'static str, &'static str, &'static str, fn(&T) -> &Counts);
-type Plain = (&'static str, &'static str, fn(&Port) -> u64);
-
-const DROPS: (&str, &str) = ("tcps_drops_total", "Frames dropped.");
+type Plain<T> = (&'static str, &'static str, fn(&T) -> f64);
 
 #[rustfmt::skip]
-const PORT_METRICS: [Labelled<Port>; 6] = [
+const PORT_COUNTS: [Labelled<Port>; 6] = [
     ("tcps_port_frames_total", "Frames through a guest's rings.", "direction", |port| &port.frames),
     ("tcps_port_bytes_total", "Bytes of those frames.", "direction", |port| &port.bytes),
     ("tcps_tcp_terminated_bytes_total", "Payload that tcps itself acknowledged.", "direction", |port| &port.terminated_bytes),
@@ -23,62 +24,171 @@ const PORT_METRICS: [Labelled<Port>; 6] = [
 ];
 
 #[rustfmt::skip]
-const PORT_TOTALS: [Plain; 4] = [
+const PORTS: [Plain<Port>; 7] = [
     ("tcps_port_up", "Whether the guest's device is running.", |port| (port.state == "running").into()),
-    ("tcps_port_faults_total", "Times that the guest's driver broke a ring.", |port| port.faults),
-    ("tcps_tcp_takeovers_total", "Connections taken over.", |port| port.takeovers),
-    ("tcps_tcp_timeouts_total", "Connections reset because an end stopped answering.", |port| port.timeouts),
+    ("tcps_port_weight", "The port's weight.", |port| port.weight.into()),
+    ("tcps_port_faults_total", "Times that the guest's driver or its VMM broke the protocol.", |port| port.faults as f64),
+    ("tcps_port_ppe_seconds_total", "The PPEs' time that the port has paid for.", |port| port.ppe_seconds),
+    ("tcps_port_buffer_bytes", "The port's part of the buffer pool.", |port| port.buffer_bytes as f64),
+    ("tcps_tcp_takeovers_total", "Connections taken over.", |port| port.takeovers as f64),
+    ("tcps_tcp_timeouts_total", "Connections reset because an end stopped answering.", |port| port.timeouts as f64),
 ];
 
-const UPLINK_METRICS: [Labelled<Uplink>; 2] = [
+const UPLINK_COUNTS: [Labelled<Uplink>; 2] = [
     ("tcps_uplink_frames_total", "Frames through an uplink.", "direction", |uplink| &uplink.frames),
     ("tcps_uplink_bytes_total", "Bytes of those frames.", "direction", |uplink| &uplink.bytes),
 ];
 
-pub fn render(report: &Report) -> Result<String> {
-    let (registry, ports, uplinks) = (Registry::new(), &report.ports, &report.status.uplinks);
-    for (name, help, label, counts) in PORT_METRICS {
-        let samples = ports.iter().flat_map(|port| labelled(&port.name, counts(port)));
-        add(&registry, name, help, ["port", label], samples)?;
+const UPLINKS: [Plain<Uplink>; 1] =
+    [("tcps_uplink_up", "Whether the uplink has a carrier.", |uplink| uplink.up.into())];
+
+#[rustfmt::skip]
+const PPES: [Plain<Ppe>; 2] = [
+    ("tcps_ppe_busy_seconds_total", "Time that a PPE has had work.", |ppe| ppe.busy_seconds),
+    ("tcps_ppe_active", "Whether a PPE runs, rather than is parked.", |ppe| (ppe.shards > 0).into()),
+];
+
+#[rustfmt::skip]
+const TABLES: [Plain<Status>; 7] = [
+    ("tcps_flows", "Flow records in use.", |status| status.flows.used as f64),
+    ("tcps_flows_limit", "Flow records that there are.", |status| status.flows.limit as f64),
+    ("tcps_buffer_bytes", "Bytes of the buffer pool in use.", |status| status.buffer_bytes.used as f64),
+    ("tcps_buffer_limit_bytes", "The size of the buffer pool.", |status| status.buffer_bytes.limit as f64),
+    ("tcps_mac_addresses", "Addresses in the switch's table.", |status| status.mac_addresses as f64),
+    ("tcps_state_kept", "Whether connections would outlast a crash.", |status| status.state_dir.is_some().into()),
+    ("tcps_uptime_seconds", "Time since the process started.", |status| status.uptime_seconds as f64),
+];
+
+pub fn render(Report { status, ports }: &Report) -> Result<String> {
+    let mut all = Families::default();
+    TABLES.iter().for_each(|&(name, help, value)| all.add(name, help, &[], value(status)));
+    for ppe in &status.ppes {
+        PPES.iter().for_each(|&(name, help, value)| {
+            all.add(name, help, &[("cpu", &ppe.cpu.to_string())], value(ppe))
+        });
     }
-    for (name, help, value) in PORT_TOTALS {
-        add(
-            &registry,
-            name,
-            help,
-            ["port"],
-            ports.iter().map(|port| ([&*port.name], value(port))),
-        )?;
+    for (class, stats) in &status.classes {
+        let labels = [("class", class.as_str())];
+        all.add(
+            "tcps_queue_frames",
+            "Frames in the receive queues.",
+            &labels,
+            stats.queued_frames as f64,
+        );
+        all.add_histogram(
+            "tcps_queue_delay_seconds",
+            "The wait of a queue's oldest frame, at each turn.",
+            &labels,
+            &stats.delay,
+        );
     }
-    for (name, help, label, counts) in UPLINK_METRICS {
-        let samples = uplinks.iter().flat_map(|uplink| labelled(&uplink.interface, counts(uplink)));
-        add(&registry, name, help, ["uplink", label], samples)?;
+    let mut uplink_drops = Counts::new();
+    for uplink in &status.uplinks {
+        all.add_tables(("uplink", &uplink.interface), uplink, &UPLINKS, &UPLINK_COUNTS);
+        uplink
+            .drops
+            .iter()
+            .for_each(|(reason, count)| *uplink_drops.entry(reason.clone()).or_default() += count);
     }
-    let of_ports = ports.iter().flat_map(|port| labelled(&port.name, &port.drops));
-    let of_uplinks = uplinks.iter().flat_map(|uplink| labelled(UPLINK_NAME, &uplink.drops));
-    add(&registry, DROPS.0, DROPS.1, ["port", "reason"], of_ports.chain(of_uplinks))?;
-    Ok(TextEncoder::new().encode_to_string(&registry.gather())?)
+    for port in ports {
+        all.add_tables(("port", &port.name), port, &PORTS, &PORT_COUNTS);
+        all.add_histogram(
+            "tcps_tcp_rtt_seconds",
+            "Round trips to far ends.",
+            &[("port", &port.name)],
+            &port.rtt,
+        );
+    }
+    for (port, drops) in ports
+        .iter()
+        .map(|port| (port.name.as_str(), &port.drops))
+        .chain([(UPLINK_NAME, &uplink_drops)])
+    {
+        for (reason, &count) in drops {
+            all.add(
+                "tcps_drops_total",
+                "Frames dropped.",
+                &[("port", port), ("reason", reason)],
+                count as f64,
+            );
+        }
+    }
+    Ok(TextEncoder::new().encode_to_string(&all.0)?)
 }
 
-fn labelled<'a>(owner: &'a str, counts: &'a Counts) -> impl Iterator<Item = ([&'a str; 2], u64)> {
-    counts.iter().map(move |(label, &count)| ([owner, label], count))
-}
+#[derive(Default)]
+struct Families(Vec<MetricFamily>);
 
-/// A name that ends in `_total` is a counter, and any other a gauge.
-fn add<'a, const N: usize>(
-    registry: &Registry,
-    name: &str,
-    help: &str,
-    labels: [&str; N],
-    samples: impl Iterator<Item = ([&'a str; N], u64)>,
-) -> Result<()> {
-    if name.ends_with("_total") {
-        let family = IntCounterVec::new(Opts::new(name, help), &labels)?;
-        samples.for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
-        Ok(registry.register(Box::new(family))?)
-    } else {
-        let family = GaugeVec::new(Opts::new(name, help), &labels)?;
-        samples.for_each(|(labels, value)| family.with_label_values(&labels).set(value as f64));
-        Ok(registry.register(Box::new(family))?)
+impl Families {
+    fn add_tables<T>(
+        &mut self,
+        owner: (&str, &str),
+        of: &T,
+        plain: &[Plain<T>],
+        labelled: &[Labelled<T>],
+    ) {
+        plain.iter().for_each(|&(name, help, value)| self.add(name, help, &[owner], value(of)));
+        for &(name, help, label, counts) in labelled {
+            counts(of).iter().for_each(|(kind, &count)| {
+                self.add(name, help, &[owner, (label, kind)], count as f64)
+            });
+        }
+    }
+
+    /// A name that ends in `_total` is a counter, and any other a gauge.
+    fn add(&mut self, name: &str, help: &str, labels: &[(&str, &str)], value: f64) {
+        if name.ends_with("_total") {
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            self.sample(name, help, MetricType::COUNTER, labels).set_counter(counter);
+        } else {
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            self.sample(name, help, MetricType::GAUGE, labels).set_gauge(gauge);
+        }
+    }
+
+    fn add_histogram(
+        &mut self,
+        name: &str,
+        help: &str,
+        labels: &[(&str, &str)],
+        times: &Histogram,
+    ) {
+        let bucket = |&(bound, count): &(f64, u64)| {
+            let mut bucket = Bucket::default();
+            bucket.set_upper_bound(bound);
+            bucket.set_cumulative_count(count);
+            bucket
+        };
+        let mut histogram = proto::Histogram::default();
+        histogram.set_bucket(times.buckets.iter().map(bucket).collect());
+        histogram.set_sample_count(times.count);
+        histogram.set_sample_sum(times.sum_seconds);
+        self.sample(name, help, MetricType::HISTOGRAM, labels).set_histogram(histogram);
+    }
+
+    fn sample(
+        &mut self,
+        name: &str,
+        help: &str,
+        kind: MetricType,
+        labels: &[(&str, &str)],
+    ) -> &mut Metric {
+        let place = self.0.iter().position(|family| family.name() == name).unwrap_or_else(|| {
+            let mut family = MetricFamily::default();
+            family.set_name(name.into());
+            family.set_help(help.into());
+            family.set_field_type(kind);
+            self.0.push(family);
+            self.0.len() - 1
+        });
+        let pair = |&(name, value): &(&str, &str)| {
+            let mut pair = LabelPair::default();
+            pair.set_name(name.into());
+            pair.set_value(value.into());
+            pair
+        };
+        self.0[place].mut_metric().push_mut(Metric::from_label(labels.iter().map(pair).collect()))
     }
 }

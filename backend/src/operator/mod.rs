@@ -1,11 +1,12 @@
-//! What an operator sees: the control socket and its client, and the metrics.
+//! What a running tcps offers an operator: the control socket and the metrics.
 
+mod capture;
 mod control;
+pub mod flows;
 mod http;
 mod metrics;
-mod report;
+pub mod report;
 mod server;
-mod table;
 
 use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
@@ -13,21 +14,21 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-pub use control::{View, open_control, show};
+pub use control::{Reply, Request, control_path, open_control};
 pub use http::open_metrics;
-pub use report::Reporter;
+
+use crate::switch::Switch;
 
 pub fn serve(
-    reporter: Reporter,
+    switch: &Arc<Switch>,
     control: Option<UnixListener>,
     metrics: Option<TcpListener>,
 ) -> Result<()> {
-    let reporter = Arc::new(reporter);
     if let Some(listener) = control {
-        server::spawn("control", listener.into(), reporter.clone(), control::answer)?;
+        server::spawn("control", listener.into(), switch.clone(), control::answer)?;
     }
     if let Some(listener) = metrics {
-        server::spawn("metrics", listener.into(), reporter, http::answer)?;
+        server::spawn("metrics", listener.into(), switch.clone(), http::answer)?;
     }
     Ok(())
 }

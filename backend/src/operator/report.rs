@@ -1,16 +1,14 @@
 //! The state of a running tcps, in the shape that `--json` prints. Fields are only ever added.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::time::Instant;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tcps_stack::{DropReason, Leg, SwitchReason};
 
-use crate::config::{CONGESTION_CONTROLS, Config, SOCKET_MODES, word_for};
-use crate::ppe::{Handle, PortStats};
-use crate::vhost;
+use crate::config::Word;
+use crate::shard::{CLASSES, PortStats};
+use crate::switch::Switch;
 
 /// Counts by a label's value.
 pub type Counts = BTreeMap<String, u64>;
@@ -36,6 +34,22 @@ pub struct Status {
     pub flows: Fill,
     pub buffer_bytes: Fill,
     pub mac_addresses: u64,
+    /// By the name of the class.
+    pub classes: BTreeMap<String, Class>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Class {
+    pub queued_frames: u64,
+    pub delay: Histogram,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Histogram {
+    /// Each bound in seconds, with the count of all up to it.
+    pub buckets: Vec<(f64, u64)>,
+    pub count: u64,
+    pub sum_seconds: f64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,12 +63,19 @@ pub struct Ppe {
     pub cpu: usize,
     pub busy_seconds: f64,
     pub sleeps: u64,
+    /// It is parked while it has none.
+    pub shards: usize,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Uplink {
     pub interface: String,
+    /// The mode in use and why, or `none` while the interface is gone.
     pub mode: String,
+    pub reason: String,
+    pub up: bool,
+    pub mtu: usize,
+    pub rate_bits: u64,
     pub frames: Counts,
     pub bytes: Counts,
     pub drops: Counts,
@@ -80,93 +101,110 @@ pub struct Port {
     pub switched: Counts,
     pub drops: Counts,
     pub faults: u64,
+    /// As `KEY=VALUE`, in the words of `--port`.
+    pub options: Vec<String>,
+    pub rate_bits: u64,
+    /// Queue pairs that the guest has enabled.
+    pub queues: u64,
+    /// Its connections are kept handed back, by `tcps drain` or for a migration.
+    pub drained: bool,
+    pub migrating: bool,
+    pub ppe_seconds: f64,
+    pub buffer_bytes: u64,
+    pub rtt: Histogram,
 }
 
-pub struct Reporter {
-    config: Config,
-    uplink_mode: Option<&'static str>,
-    ports: Vec<Arc<vhost::Port>>,
-    ppe: Arc<Handle>,
-    started: Instant,
-}
-
-impl Reporter {
-    pub fn new(
-        config: Config,
-        uplink_mode: Option<&'static str>,
-        ports: Vec<Arc<vhost::Port>>,
-        ppe: Arc<Handle>,
-    ) -> Self {
-        Self { config, uplink_mode, ports, ppe, started: Instant::now() }
-    }
-
-    pub fn report(&self) -> Result<Report> {
-        let snapshot = self.ppe.snapshot(self.ports.len())?;
-        let (uplink, guests) = (&snapshot.ports[0], &snapshot.ports[1..]);
-        let (limits, usage) = (self.config.limits(), snapshot.usage);
-        let total = |count: fn(&PortStats) -> u32| guests.iter().map(count).map(u64::from).sum();
-        let uplinks = self.config.uplink.iter().zip(self.uplink_mode).map(|(spec, mode)| {
-            let (received, sent) = (uplink.traffic.received, uplink.traffic.sent);
-            Uplink {
-                interface: spec.interface.clone(),
-                mode: mode.to_owned(),
-                frames: counts([("from_wire", received.frames), ("to_wire", sent.frames)]),
-                bytes: counts([("from_wire", received.bytes), ("to_wire", sent.bytes)]),
-                drops: drops(uplink),
-            }
-        });
-        let status = Status {
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            pid: std::process::id(),
-            uptime_seconds: self.started.elapsed().as_secs(),
-            scheduler: self.config.scheduler.clone(),
-            state_dir: self.config.state_dir.as_ref().map(|path| path.display().to_string()),
-            ppes: vec![Ppe {
-                cpu: self.ppe.cpu,
-                busy_seconds: snapshot.busy_micros as f64 / 1e6,
-                sleeps: snapshot.sleeps,
-            }],
-            uplinks: uplinks.collect(),
-            ports: Fill { used: total(|port| port.running.into()), limit: guests.len() as u64 },
-            connections: connections(
-                total(|port| port.tcp.terminated),
-                total(|port| port.tcp.switched),
-            ),
-            flows: Fill { used: usage.flows.into(), limit: limits.flows.into() },
-            buffer_bytes: Fill { used: usage.buffer_bytes, limit: limits.buffer_bytes },
-            mac_addresses: usage.macs.into(),
-        };
-        Ok(Report {
-            status,
-            ports: self
-                .ports
-                .iter()
-                .zip(guests)
-                .map(|(port, stats)| describe(port, stats))
-                .collect(),
-        })
-    }
-}
-
-fn describe(port: &vhost::Port, stats: &PortStats) -> Port {
-    let (spec, traffic, tcp) = (&port.spec, &stats.traffic, &stats.tcp);
-    let by_direction = |from_guest: u64, to_guest: u64| {
-        counts([("from_guest", from_guest), ("to_guest", to_guest)])
+pub fn report(switch: &Switch) -> Result<Report> {
+    let ports = switch.ports();
+    let ids: Vec<_> = switch
+        .uplinks
+        .iter()
+        .map(|uplink| uplink.id)
+        .chain(ports.iter().map(|port| port.id))
+        .collect();
+    let stats = switch.engine.stats(&ids)?;
+    let (uplinks, guests) = stats.ports.split_at(switch.uplinks.len());
+    let (limits, shards, usage) =
+        (switch.process.limits, switch.engine.shards() as u64, stats.usage);
+    let total = |count: fn(&PortStats) -> u32| {
+        guests.iter().map(|(_, stats)| u64::from(count(stats))).sum()
     };
+    let ppe = |ppe: crate::ppe::PpeStats| Ppe {
+        cpu: ppe.cpu,
+        busy_seconds: ppe.busy_nanos as f64 / 1e9,
+        sleeps: ppe.sleeps,
+        shards: ppe.shards,
+    };
+    let classes = CLASSES.iter().zip(stats.classes).map(|(&name, class)| {
+        (
+            name.to_owned(),
+            Class { queued_frames: class.depth.into(), delay: histogram(&class.delay) },
+        )
+    });
+    let status = Status {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        pid: std::process::id(),
+        uptime_seconds: switch.started.elapsed().as_secs(),
+        scheduler: switch.process.scheduler.word().into(),
+        state_dir: switch.state_dir.as_ref().map(|directory| directory.path.display().to_string()),
+        ppes: switch.engine.ppes().into_iter().map(ppe).collect(),
+        uplinks: switch
+            .uplinks
+            .iter()
+            .zip(uplinks)
+            .map(|(uplink, (_, stats))| describe_uplink(uplink, stats))
+            .collect(),
+        ports: Fill { used: total(|port| port.running.min(1)), limit: guests.len() as u64 },
+        connections: connections(
+            total(|port| port.tcp.terminated),
+            total(|port| port.tcp.switched),
+        ),
+        flows: Fill { used: usage.flows.into(), limit: shards * u64::from(limits.flows) },
+        buffer_bytes: Fill { used: usage.buffer_bytes, limit: shards * limits.buffer_bytes },
+        mac_addresses: usage.macs.into(),
+        classes: classes.collect(),
+    };
+    Ok(Report {
+        status,
+        ports: ports.iter().zip(guests).map(|(port, (_, stats))| describe(port, stats)).collect(),
+    })
+}
+
+fn describe_uplink(uplink: &crate::uplink::Uplink, stats: &PortStats) -> Uplink {
+    let (state, received, sent) = (uplink.state(), stats.traffic.received, stats.traffic.sent);
+    let link = state.link.as_ref();
+    Uplink {
+        interface: state.spec.interface.clone(),
+        mode: link.map_or("none", |link| link.mode.word()).into(),
+        reason: link
+            .map_or("its interface is gone or cannot be opened", |link| &link.reason)
+            .into(),
+        up: link.is_some_and(|link| link.interface.has_carrier),
+        mtu: link.map_or(0, |link| link.interface.mtu),
+        rate_bits: state.spec.rate,
+        frames: counts([("from_wire", received.frames), ("to_wire", sent.frames)]),
+        bytes: counts([("from_wire", received.bytes), ("to_wire", sent.bytes)]),
+        drops: drops(stats),
+    }
+}
+
+fn describe(port: &crate::port::Port, stats: &PortStats) -> Port {
+    let crate::port::State { spec, drained, migrating } = port.state().clone();
+    let (traffic, tcp) = (&stats.traffic, &stats.tcp);
     let state = match stats {
-        PortStats { running: true, .. } => "running",
-        PortStats { failed: true, .. } => "failed",
+        _ if stats.failed > 0 || port.has_failed() => "failed",
+        PortStats { running: 1.., .. } => "running",
         _ if port.is_connected() => "connected",
         _ => "waiting",
     };
     Port {
         name: spec.name.clone(),
         socket: spec.socket.display().to_string(),
-        mode: word_for(spec.mode, &SOCKET_MODES).to_owned(),
+        mode: spec.mode.word().to_owned(),
         state: state.to_owned(),
         weight: spec.weight,
-        offload: spec.tcp.offload,
-        cc: word_for(spec.tcp.congestion, &CONGESTION_CONTROLS).to_owned(),
+        offload: spec.offload,
+        cc: spec.congestion.word().to_owned(),
         frames: by_direction(traffic.received.frames, traffic.sent.frames),
         bytes: by_direction(traffic.received.bytes, traffic.sent.bytes),
         terminated_bytes: by_direction(
@@ -184,8 +222,27 @@ fn describe(port: &vhost::Port, stats: &PortStats) -> Port {
             SwitchReason::ALL.iter().map(|reason| reason.label()).zip(tcp.switched_by),
         ),
         drops: drops(stats),
-        faults: traffic.faults,
+        faults: port.faults(),
+        options: spec.options().iter().map(|(key, value)| format!("{key}={value}")).collect(),
+        rate_bits: spec.rate,
+        queues: port.queues(),
+        drained,
+        migrating,
+        ppe_seconds: traffic.nanos as f64 / 1e9,
+        buffer_bytes: stats.buffer_bytes,
+        rtt: histogram(&tcp.rtt),
     }
+}
+
+pub fn by_direction(from_guest: u64, to_guest: u64) -> Counts {
+    counts([("from_guest", from_guest), ("to_guest", to_guest)])
+}
+
+fn histogram(times: &tcps_stack::Histogram) -> Histogram {
+    let bucket =
+        |(at, bound): (usize, u32)| (f64::from(bound) / 1e6, times.counts[..=at].iter().sum());
+    let buckets = tcps_stack::Histogram::BOUNDS.into_iter().enumerate().map(bucket).collect();
+    Histogram { buckets, count: times.counts.iter().sum(), sum_seconds: times.micros as f64 / 1e6 }
 }
 
 fn connections(terminated: u64, switched: u64) -> Counts {

@@ -1,7 +1,7 @@
 //! A small server for one request on each connection, which no client can hold up.
 
 use std::collections::VecDeque;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::net::Shutdown;
 use std::sync::{Arc, Weak};
 use std::thread;
@@ -10,21 +10,21 @@ use std::time::Duration;
 use anyhow::Result;
 use socket2::Socket;
 
-use super::Reporter;
+use crate::switch::Switch;
 
 pub const MAX_REQUEST: usize = 8192;
 /// With more clients than this, the oldest is cut off.
 const MAX_CLIENTS: usize = 32;
 const CLIENT_TIME: Duration = Duration::from_secs(10);
 
-/// Gives the reply to a request, or `None` while more of it must come. A request of [`MAX_REQUEST`]
+/// Replies to a request, or gives `None` while more of it must come. A request of [`MAX_REQUEST`]
 /// bytes gets no more.
-type Answer = fn(&Reporter, &[u8]) -> Option<Vec<u8>>;
+type Answer = fn(&Switch, &[u8], &Socket) -> Option<std::io::Result<()>>;
 
 pub fn spawn(
     name: &'static str,
     listener: Socket,
-    reporter: Arc<Reporter>,
+    switch: Arc<Switch>,
     answer: Answer,
 ) -> Result<()> {
     thread::Builder::new().name(name.into()).spawn(move || {
@@ -41,18 +41,18 @@ pub fn spawn(
             {
                 let _ = oldest.shutdown(Shutdown::Both);
             }
-            let (client, reporter) = (Arc::new(client), reporter.clone());
+            let (client, switch) = (Arc::new(client), switch.clone());
             clients.push_back(Arc::downgrade(&client));
             // A client that cannot be served sees its connection close.
             let _ = thread::Builder::new()
                 .name(name.into())
-                .spawn(move || serve(&client, &reporter, answer));
+                .spawn(move || serve(&client, &switch, answer));
         }
     })?;
     Ok(())
 }
 
-fn serve(mut client: &Socket, reporter: &Reporter, answer: Answer) -> std::io::Result<()> {
+fn serve(mut client: &Socket, switch: &Switch, answer: Answer) -> std::io::Result<()> {
     client.set_read_timeout(Some(CLIENT_TIME))?;
     client.set_write_timeout(Some(CLIENT_TIME))?;
     let (mut request, mut len) = ([0; MAX_REQUEST], 0);
@@ -61,8 +61,8 @@ fn serve(mut client: &Socket, reporter: &Reporter, answer: Answer) -> std::io::R
             0 => return Ok(()),
             count => len += count,
         }
-        if let Some(reply) = answer(reporter, &request[..len]) {
-            return client.write_all(&reply);
+        if let Some(outcome) = answer(switch, &request[..len], client) {
+            return outcome;
         }
     }
 }

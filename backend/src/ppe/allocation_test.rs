@@ -1,5 +1,5 @@
 //! Shows that a PPE neither allocates nor frees. The service runs inside the test, under an
-//! allocator that counts what the thread named `ppe0` asks of it.
+//! allocator that counts what the PPEs' threads ask of it.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -8,8 +8,7 @@ use clap::Parser;
 use tcps_guest_tests::link::Faults;
 use tcps_guest_tests::{Backend, Family, Host, Testbed, Wire, converse, driver, transfer};
 
-use crate::config::Config;
-use crate::service::Service;
+use crate::config::Flags;
 
 struct Counting;
 
@@ -21,7 +20,7 @@ fn count() {
     let mut name = [0u8; 16];
     // SAFETY: the kernel writes at most sixteen bytes.
     unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) };
-    CALLS.fetch_add(name.starts_with(b"ppe0\0").into(), Relaxed);
+    CALLS.fetch_add(matches!(name, [b'p', b'p', b'e', b'0'..=b'9', ..]).into(), Relaxed);
 }
 
 // SAFETY: every call goes to the system's allocator unchanged.
@@ -42,7 +41,7 @@ unsafe impl GlobalAlloc for Counting {
 #[derive(Parser)]
 struct Arguments {
     #[command(flatten)]
-    config: Config,
+    flags: Flags,
 }
 
 #[test]
@@ -52,15 +51,19 @@ fn a_ppe_allocates_nothing_while_it_carries_traffic() {
             .unwrap();
     let lab = bed.lab.root().display();
     let line = format!(
-        "tcps --uplink uplink --port a={lab}/vm1.sock --port b={lab}/vm2.sock,cc=bbr --control {lab}/c"
+        "tcps --uplink uplink --port a={lab}/vm1.sock --port b={lab}/vm2.sock,cc=bbr,queues=2,rate=2gbit --control {lab}/c --ppe-cpus all"
     );
-    let config = Arguments::parse_from(line.split(' ')).config;
-    let service = bed.host.enter(|| Service::start(&config)).unwrap();
+    let config = Arguments::parse_from(line.split(' ')).flags.resolve().unwrap();
+    let (switch, _control) = bed.host.enter(|| crate::start::start(&config)).unwrap();
     let at_start = CALLS.load(Relaxed);
-    assert!(at_start > 0, "the allocator does not see the PPE, which has made its tables");
+    assert!(at_start > 0, "the allocator does not see the PPE, which has started");
 
     let guests = [bed.guest(1).unwrap(), bed.guest_with(2, driver::PLAIN).unwrap()];
     for (guest, family) in guests.iter().zip([Family::V4, Family::V6]) {
+        switch
+            .engine
+            .fix_ppes(Some(if family == Family::V4 { switch.engine.shards() } else { 1 }))
+            .unwrap();
         transfer(family, &**guest, &bed.far, true, 16 << 20).unwrap();
         transfer(family, &bed.far, &**guest, true, 16 << 20).unwrap();
         converse(family, (&**guest, "send=10 recv"), (&bed.far, "recv=10 abort"))
@@ -76,9 +79,13 @@ fn a_ppe_allocates_nothing_while_it_carries_traffic() {
     transfer(Family::V4, &*guests[0], &*guests[1], true, 16 << 20).unwrap();
     drop(guests);
 
-    let takeovers: u64 =
-        service.ppe.snapshot(2).unwrap().ports.iter().map(|port| port.tcp.takeovers).sum();
+    let takeovers: u64 = crate::operator::report::report(&switch)
+        .unwrap()
+        .ports
+        .iter()
+        .map(|port| port.takeovers)
+        .sum();
     assert!(takeovers >= 1000, "{takeovers}");
     assert_eq!(CALLS.load(Relaxed), at_start);
-    service.stop().unwrap();
+    crate::service::stop(&switch).unwrap();
 }

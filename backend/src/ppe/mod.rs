@@ -1,87 +1,135 @@
-//! The packet processing engine: one pinned thread that runs Figure 2 of the paper to completion.
+//! Packet processing engines: pinned threads that run [shards](crate::shard).
 //!
-//! It takes no lock, allocates nothing, and makes system calls only to flush a batch or to sleep.
-//! Other threads reach it through its [`Handle`].
+//! There is a shard for each PPE. A parked PPE's shard runs on another, so bringing a PPE in or
+//! parking it moves a whole shard between two turns, with its rings, its flows and the frames that
+//! wait. Nothing can be lost or overtaken. A PPE takes no lock, allocates nothing, and makes system
+//! calls only to flush a batch or to sleep. Other threads reach the shards through the [`Engine`].
 
-mod command;
-mod frames;
-mod handle;
+mod cpus;
+mod engine;
+mod governor;
 mod idle;
-mod intake;
-mod ports;
-mod queues;
-mod serve;
 
 #[cfg(test)]
 mod allocation_test;
+#[cfg(test)]
+mod hand_over_test;
 
-use std::time::Instant as Clock;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
-use tcps_sched::Scheduler;
-use tcps_stack::{Instant, Limits, Segmenter, Stack};
+use crossbeam_queue::ArrayQueue;
+use nix::sys::eventfd::EventFd;
+use tcps_stack::MAX_SHARDS;
 
-pub use command::PortStats;
-pub use handle::{Handle, choose_cpu};
+pub use cpus::{allowed_cpus, choose_cpus};
+pub use engine::{Engine, PpeStats};
 
-use command::Mailbox;
-use frames::Frames;
+use crate::shard::{Shard, doorbell};
 use idle::Idle;
-use ports::Ports;
 
-/// The work between two looks at the rings. It bounds how long a frame waits to be sorted, and how
-/// long what was sent waits to be flushed.
-const TURN_BUDGET: u32 = 256;
-
-struct Ppe<'a> {
-    stack: Stack<'a>,
-    scheduler: Scheduler,
-    frames: Frames,
-    ports: Ports,
-    segmenter: Segmenter,
-    mailbox: Mailbox,
-    idle: Idle,
-    started: Clock,
-    /// Read once in each turn of the loop.
-    now: Instant,
+/// What the PPEs know of each other.
+struct Crew {
+    /// The first this many run. The others are parked.
+    active: AtomicUsize,
+    stop: AtomicBool,
+    members: Box<[Member]>,
 }
 
-impl<'a> Ppe<'a> {
-    fn new(limits: Limits, arena: &'a mut [u8], mailbox: Mailbox, idle: Idle) -> Self {
-        Self {
-            stack: Stack::new(limits, arena),
-            scheduler: queues::scheduler(limits),
-            frames: Frames::new(),
-            ports: Ports::new(),
-            segmenter: Segmenter::default(),
-            mailbox,
-            idle,
-            started: Clock::now(),
-            now: Instant(0),
+#[repr(align(128))]
+struct Member {
+    /// Shards on their way to it.
+    inbox: ArrayQueue<Box<Shard>>,
+    doorbell: EventFd,
+    shards: AtomicUsize,
+    turns: AtomicU64,
+    asleep: AtomicBool,
+    busy_nanos: AtomicU64,
+    sleeps: AtomicU64,
+}
+
+impl Crew {
+    /// At first, PPE 0 has all the shards.
+    fn new(shards: Vec<Box<Shard>>) -> nix::Result<&'static Self> {
+        let member = |_| {
+            Ok(Member {
+                inbox: ArrayQueue::new(MAX_SHARDS),
+                doorbell: doorbell()?,
+                shards: 0.into(),
+                turns: 0.into(),
+                asleep: false.into(),
+                busy_nanos: 0.into(),
+                sleeps: 0.into(),
+            })
+        };
+        let members = (0..shards.len()).map(member).collect::<nix::Result<_>>()?;
+        let crew = Box::leak(Box::new(Self { active: 1.into(), stop: false.into(), members }));
+        shards.into_iter().for_each(|shard| crew.members[0].give(shard));
+        Ok(crew)
+    }
+
+    fn set_active(&self, count: usize) {
+        if self.active.swap(count, Relaxed) != count {
+            self.members.iter().for_each(Member::ring);
         }
+    }
+}
+
+impl Member {
+    fn give(&self, shard: Box<Shard>) {
+        assert!(self.inbox.push(shard).is_ok(), "an inbox has room for every shard");
+        self.ring();
+    }
+
+    fn ring(&self) {
+        // A counter that is too full to add to is ringing already.
+        let _ = self.doorbell.write(1);
+    }
+}
+
+struct Ppe {
+    index: usize,
+    crew: &'static Crew,
+    #[expect(clippy::vec_box, reason = "a shard moves between PPEs as a pointer")]
+    shards: Vec<Box<Shard>>,
+    /// The number of active PPEs by which its shards were last dealt.
+    dealt_for: usize,
+    idle: Idle,
+}
+
+impl Ppe {
+    fn new(index: usize, crew: &'static Crew) -> Self {
+        let shards = Vec::with_capacity(MAX_SHARDS);
+        Self { index, crew, shards, dealt_for: 0, idle: Idle::new() }
     }
 
     fn run(&mut self) {
-        loop {
-            self.now = Instant(self.started.elapsed().as_micros() as u64);
-            if self.obey_command().is_break() {
-                return;
-            }
-
-            // The event handler and the demultiplexer fill the receive queues.
-            let received = self.poll_rings();
-            self.wake_timers();
-            self.open_gates();
-
-            // The scheduler picks a queue, and the packet processing thread serves it.
-            let mut work = 0;
-            while work < TURN_BUDGET
-                && let Some(turn) = self.scheduler.next_turn()
-            {
-                work += self.serve(turn);
-            }
-
-            let flushed = self.flush();
-            self.rest(received > 0 || work > 0, flushed);
+        while !self.crew.stop.load(Relaxed) {
+            let worked = self.turn();
+            self.rest(worked);
         }
+    }
+
+    /// Returns whether there was work.
+    fn turn(&mut self) -> bool {
+        let (own, active) = (&self.crew.members[self.index], self.crew.active.load(Relaxed));
+        if active != self.dealt_for || !own.inbox.is_empty() {
+            self.hand_over(active);
+        }
+        let busy: u64 = self.shards.iter_mut().map(|shard| shard.turn()).sum();
+        own.busy_nanos.store(own.busy_nanos.load(Relaxed) + busy, Relaxed);
+        own.turns.store(own.turns.load(Relaxed) + 1, Relaxed);
+        busy > 0
+    }
+
+    #[cold]
+    fn hand_over(&mut self, active: usize) {
+        let (members, index) = (&self.crew.members, self.index);
+        self.shards.extend(std::iter::from_fn(|| members[index].inbox.pop()));
+        for shard in self.shards.extract_if(.., |shard| shard.index() % active != index) {
+            members[shard.index() % active].give(shard);
+        }
+        members[index].shards.store(self.shards.len(), Relaxed);
+        self.dealt_for = active;
     }
 }

@@ -16,8 +16,9 @@ use nix::sys::socket::{LinkAddr, SockaddrLike, bind};
 use socket2::{Domain, SockFilter, Socket, Type};
 use tcps_stack::{DropReason, Offload, Offloads};
 
-use super::interface::{Mtu, ethernet_link};
-use crate::device::{Device, Received, SendError};
+use super::interface::{Interface, Mtu};
+use super::{get_option, set_option};
+use crate::device::{Device, Receive, Received, SendError};
 use crate::span::{Span, Spans, prefetch};
 use crate::virtio::header;
 
@@ -25,10 +26,9 @@ use crate::virtio::header;
 const SLOT: usize = 1033 * 64;
 const BLOCK: usize = 2 << 20;
 const SLOTS_PER_BLOCK: usize = BLOCK / SLOT;
-const RX_BLOCKS: usize = 16;
-const TX_BLOCKS: usize = 6;
-const RX_SLOTS: usize = RX_BLOCKS * SLOTS_PER_BLOCK;
-const TX_SLOTS: usize = TX_BLOCKS * SLOTS_PER_BLOCK;
+/// Blocks to receive and to send.
+const BLOCKS: (usize, usize) = (16, 6);
+const ASIDE_BLOCKS: (usize, usize) = (4, 1);
 /// Where a slot to send has its virtio header.
 const TX_DATA: usize = size_of::<tpacket2_hdr>().next_multiple_of(libc::TPACKET_ALIGNMENT);
 /// Bytes that may wait below the socket. The rest of a backlog stays where it can be scheduled.
@@ -36,6 +36,10 @@ const SEND_BUFFER: usize = 1 << 20;
 
 pub struct Packet {
     socket: Socket,
+    rx_slots: usize,
+    tx_slots: usize,
+    /// It only takes what an XDP program lets pass.
+    is_aside: bool,
     rings: MmapRaw,
     /// The oldest slot that is not released, and how many from there are received.
     rx_first: usize,
@@ -48,8 +52,21 @@ pub struct Packet {
 }
 
 impl Packet {
-    pub fn open(interface: &str) -> Result<Self> {
-        let link = ethernet_link(interface)?;
+    /// One socket for each shard, among which the kernel spreads the flows.
+    pub fn open_group(interface: &Interface, mtu: &Mtu, count: usize) -> Result<Vec<Self>> {
+        let sockets =
+            (0..count).map(|_| Self::open(interface, mtu, false)).collect::<Result<Vec<_>>>()?;
+        let mut group = (libc::PACKET_FANOUT_HASH | libc::PACKET_FANOUT_FLAG_UNIQUEID) << 16;
+        for Self { socket, .. } in sockets.iter().filter(|_| count > 1) {
+            set_option(socket, libc::SOL_PACKET, libc::PACKET_FANOUT, group)
+                .context("cannot spread its frames over the PPEs; is it up?")?;
+            group = get_option::<u32>(socket, libc::SOL_PACKET, libc::PACKET_FANOUT)? & 0xffff;
+        }
+        Ok(sockets)
+    }
+
+    pub fn open(interface: &Interface, mtu: &Mtu, is_aside: bool) -> Result<Self> {
+        let blocks = if is_aside { ASIDE_BLOCKS } else { BLOCKS };
         // With protocol 0 it receives nothing before it is bound.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).map_err(
             |error| match error.kind() {
@@ -61,22 +78,25 @@ impl Packet {
                 _ => anyhow!("cannot open a packet socket: {error}"),
             },
         )?;
-        let rings = configure(&socket, link).context("cannot set up the packet socket")?;
-        let mtu = Mtu::new(interface);
+        let rings = configure(&socket, interface.link, blocks)
+            .context("cannot set up the packet socket")?;
         Ok(Self {
             socket,
+            rx_slots: blocks.0 * SLOTS_PER_BLOCK,
+            tx_slots: blocks.1 * SLOTS_PER_BLOCK,
+            is_aside,
             rings,
             rx_first: 0,
             rx_held: 0,
             tx_first: 0,
             tx_pending: 0,
             refused: 0,
-            mtu,
+            mtu: mtu.clone(),
         })
     }
 
     fn next_to_send(&self) -> usize {
-        RX_SLOTS + (self.tx_first + self.tx_pending) % TX_SLOTS
+        self.rx_slots + (self.tx_first + self.tx_pending) % self.tx_slots
     }
 
     /// The slot must be one to send that the kernel is not using.
@@ -92,15 +112,15 @@ impl Packet {
     }
 
     fn status(&self, index: usize) -> &AtomicU32 {
-        assert!(index < RX_SLOTS + TX_SLOTS);
+        assert!(index < self.rx_slots + self.tx_slots);
         // SAFETY: each slot is mapped and aligned, and starts with its status.
         unsafe { AtomicU32::from_ptr(self.slot(index).cast()) }
     }
 
     fn next_received(&self) -> Option<usize> {
-        let index = (self.rx_first + self.rx_held) % RX_SLOTS;
+        let index = (self.rx_first + self.rx_held) % self.rx_slots;
         let ours = self.status(index).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0;
-        (ours && self.rx_held < RX_SLOTS).then_some(index)
+        (ours && self.rx_held < self.rx_slots).then_some(index)
     }
 
     /// The frame in a slot that the kernel has handed over.
@@ -134,40 +154,47 @@ impl Device for Packet {
     }
 
     fn window(&self) -> usize {
-        RX_SLOTS
+        self.rx_slots
     }
 
     fn is_lossless(&self) -> bool {
         false
     }
 
-    fn receive(&mut self, max: usize, each: &mut dyn FnMut(Result<Received, DropReason>)) {
+    fn receive(&mut self, max: usize, each: Receive) {
         for _ in 0..max {
             let Some(index) = self.next_received() else { return };
             self.rx_held += 1;
-            let next = self.slot((index + 1) % RX_SLOTS);
+            let next = self.slot((index + 1) % self.rx_slots);
             (0..3).for_each(|line| prefetch(next.wrapping_add(64 * line), false));
-            match self.read_slot(index) {
-                Ok((span, offload)) => {
-                    each(Ok(Received { spans: &[span], start: 0, len: span.len(), offload }))
-                }
+            let _ = match self.read_slot(index) {
+                Ok((span, offload)) => each(Ok(Received {
+                    spans: &[span],
+                    start: 0,
+                    len: span.len(),
+                    offload,
+                    envelope: None,
+                })),
                 Err(reason) => each(Err(reason)),
-            }
+            };
         }
     }
 
     fn release(&mut self, count: usize) {
         for _ in 0..count {
             self.status(self.rx_first).store(libc::TP_STATUS_KERNEL, Ordering::Release);
-            self.rx_first = (self.rx_first + 1) % RX_SLOTS;
+            self.rx_first = (self.rx_first + 1) % self.rx_slots;
         }
         self.rx_held -= count;
     }
 
+    fn can_send(&mut self) -> bool {
+        !self.is_aside
+    }
+
     fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError> {
         let len = header::LEN + head.len() + body.len();
-        if TX_DATA + len > SLOT || !self.mtu.allows(&self.socket, offload, head, len - header::LEN)
-        {
+        if TX_DATA + len > SLOT || !self.mtu.allows(offload, head, len - header::LEN) {
             return Err(SendError::TooLong);
         }
         if !self.has_room() {
@@ -202,11 +229,11 @@ impl Device for Packet {
             }
             let error = self.socket.send_with_flags(&[], libc::MSG_DONTWAIT).err();
             while self.tx_pending > 0
-                && self.status(RX_SLOTS + self.tx_first).load(Ordering::Acquire)
+                && self.status(self.rx_slots + self.tx_first).load(Ordering::Acquire)
                     != libc::TP_STATUS_SEND_REQUEST
             {
                 (self.tx_first, self.tx_pending) =
-                    ((self.tx_first + 1) % TX_SLOTS, self.tx_pending - 1);
+                    ((self.tx_first + 1) % self.tx_slots, self.tx_pending - 1);
             }
             // With a full send buffer or a link that is down, the frames wait in the ring.
             if self.tx_pending == 0
@@ -215,7 +242,7 @@ impl Device for Packet {
                 break;
             }
             // The kernel would offer a refused frame again for ever, but it skips an empty one.
-            self.set_len(RX_SLOTS + self.tx_first, 0);
+            self.set_len(self.rx_slots + self.tx_first, 0);
             self.refused += 1;
         }
         self.tx_pending == 0 && self.has_room()
@@ -230,39 +257,48 @@ impl Device for Packet {
     }
 
     fn collect_drops(&mut self, drops: &mut [u64]) {
-        let mut stats = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
-        let mut len = size_of_val(&stats) as libc::socklen_t;
-        let (fd, place) = (self.socket.as_raw_fd(), (&raw mut stats).cast());
-        // SAFETY: the kernel writes at most `len` bytes there. Reading resets its counts.
-        unsafe { libc::getsockopt(fd, libc::SOL_PACKET, libc::PACKET_STATISTICS, place, &mut len) };
-        drops[DropReason::Overrun as usize] += u64::from(stats.tp_drops);
+        // Reading resets the counts.
+        let stats = get_option::<[u32; 2]>(&self.socket, libc::SOL_PACKET, libc::PACKET_STATISTICS);
+        drops[DropReason::Overrun as usize] += stats.map_or(0, |[_, dropped]| u64::from(dropped));
         drops[DropReason::Refused as usize] += std::mem::take(&mut self.refused);
     }
 }
 
-fn configure(socket: &Socket, link: libc::sockaddr_ll) -> io::Result<MmapRaw> {
-    set_option(socket, libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as c_int)?;
+fn configure(
+    socket: &Socket,
+    link: libc::sockaddr_ll,
+    (rx, tx): (usize, usize),
+) -> io::Result<MmapRaw> {
+    set_option(
+        socket,
+        libc::SOL_PACKET,
+        libc::PACKET_VERSION,
+        libc::tpacket_versions::TPACKET_V2 as c_int,
+    )?;
     // PACKET_LOSS skips a frame that the kernel refuses, rather than stop at it.
     for option in [libc::PACKET_VNET_HDR, libc::PACKET_LOSS, libc::PACKET_IGNORE_OUTGOING] {
-        set_option(socket, option, 1 as c_int)?;
+        set_option(socket, libc::SOL_PACKET, option, 1 as c_int)?;
     }
-    for (ring, blocks) in [(libc::PACKET_RX_RING, RX_BLOCKS), (libc::PACKET_TX_RING, TX_BLOCKS)] {
+    for (ring, blocks) in [(libc::PACKET_RX_RING, rx), (libc::PACKET_TX_RING, tx)] {
         let request = libc::tpacket_req {
             tp_block_size: BLOCK as u32,
             tp_block_nr: blocks as u32,
             tp_frame_size: SLOT as u32,
             tp_frame_nr: (blocks * SLOTS_PER_BLOCK) as u32,
         };
-        set_option(socket, ring, request)?;
+        set_option(socket, libc::SOL_PACKET, ring, request)?;
     }
-    let rings = MmapOptions::new().len((RX_BLOCKS + TX_BLOCKS) * BLOCK).map_raw(socket)?;
+    let rings = MmapOptions::new().len((rx + tx) * BLOCK).map_raw(socket)?;
+    rings.advise(memmap2::Advice::DontDump)?;
     socket.set_send_buffer_size(SEND_BUFFER / 2)?;
 
     // The host's own frames are none of the guests' business.
     let packet_type = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32;
     socket.attach_filter(&[
         SockFilter::new((libc::BPF_LD | libc::BPF_W | libc::BPF_ABS) as u16, 0, 0, packet_type),
-        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, 0, 1, libc::PACKET_HOST.into()),
+        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, 1, 0, libc::PACKET_HOST.into()),
+        // A group of sockets does not heed PACKET_IGNORE_OUTGOING.
+        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, 0, 1, libc::PACKET_OUTGOING.into()),
         SockFilter::new(libc::BPF_RET as u16, 0, 0, 0),
         SockFilter::new(libc::BPF_RET as u16, 0, 0, u32::MAX),
     ])?;
@@ -270,19 +306,11 @@ fn configure(socket: &Socket, link: libc::sockaddr_ll) -> io::Result<MmapRaw> {
     let mr_type = libc::PACKET_MR_PROMISC as u16;
     let promiscuous =
         libc::packet_mreq { mr_ifindex: link.sll_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
-    set_option(socket, libc::PACKET_ADD_MEMBERSHIP, promiscuous)?;
+    set_option(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, promiscuous)?;
 
     let address = libc::sockaddr_ll { sll_protocol: (libc::ETH_P_ALL as u16).to_be(), ..link };
     // SAFETY: it is a whole `sockaddr_ll`.
     let address = unsafe { LinkAddr::from_raw((&raw const address).cast(), None) };
     bind(socket.as_raw_fd(), &address.ok_or(io::ErrorKind::InvalidInput)?)?;
     Ok(rings)
-}
-
-fn set_option<T>(socket: &Socket, option: c_int, value: T) -> io::Result<()> {
-    let (place, len) = ((&raw const value).cast(), size_of::<T>() as libc::socklen_t);
-    // SAFETY: the kernel reads at most `len` bytes from there.
-    let result =
-        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, option, place, len) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

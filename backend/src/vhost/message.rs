@@ -1,15 +1,18 @@
 //! Whole vhost-user messages, with the descriptors that travel with them.
 
-use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::fs::File;
+use std::io::{self, IoSliceMut, Read, Write};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Context, Result, ensure};
-use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use vhost::vhost_user::message::{FrontendReq, MAX_ATTACHED_FD_ENTRIES, MAX_MSG_SIZE};
 
 const HEADER_LEN: usize = 12;
 const VERSION: u32 = 1;
+const IS_REPLY: u32 = 4;
+const NEEDS_REPLY: u32 = 8;
 /// The most that the kernel passes at once. With room for all, none is received unnoticed.
 const KERNEL_MAX_FDS: usize = 253;
 
@@ -19,9 +22,24 @@ pub struct Message {
 }
 
 impl Message {
-    pub fn new(request: FrontendReq, payload: &[u8]) -> Self {
-        let header = [request.into(), VERSION, payload.len() as u32].map(u32::to_ne_bytes);
-        Self { bytes: [header.as_flattened(), payload].concat(), fds: Vec::new() }
+    pub fn request(&self) -> Option<FrontendReq> {
+        self.word(0).try_into().ok()
+    }
+
+    pub fn payload(&self) -> &[u8] {
+        &self.bytes[HEADER_LEN..]
+    }
+
+    pub fn u32(&self, at: usize) -> Result<u32> {
+        self.field(at).map(u32::from_ne_bytes)
+    }
+
+    pub fn u64(&self, at: usize) -> Result<u64> {
+        self.field(at).map(u64::from_ne_bytes)
+    }
+
+    pub fn take_files(&mut self) -> Vec<File> {
+        self.fds.drain(..).map(File::from).collect()
     }
 
     pub fn is(&self, request: FrontendReq) -> bool {
@@ -29,9 +47,8 @@ impl Message {
     }
 
     pub fn name(&self) -> String {
-        let code = self.word(0);
-        FrontendReq::try_from(code)
-            .map_or_else(|_| format!("request {code}"), |name| format!("{name:?}"))
+        self.request()
+            .map_or_else(|| format!("request {}", self.word(0)), |name| format!("{name:?}"))
     }
 
     /// The next message, or `None` if the peer has hung up between messages.
@@ -70,13 +87,16 @@ impl Message {
         Ok(Some(message))
     }
 
-    pub fn send(&self, mut stream: &UnixStream) -> io::Result<()> {
-        let fds: Vec<_> = self.fds.iter().map(AsRawFd::as_raw_fd).collect();
-        let rights = [ControlMessage::ScmRights(&fds)];
-        let (bytes, control) = ([IoSlice::new(&self.bytes)], &rights[..fds.len().min(1)]);
-        let sent =
-            sendmsg::<()>(stream.as_raw_fd(), &bytes, control, MsgFlags::MSG_NOSIGNAL, None)?;
-        stream.write_all(&self.bytes[sent..])
+    /// Without a payload, it is only acknowledged, and only if it asked for that.
+    pub fn reply(&self, mut stream: &UnixStream, payload: Option<Vec<u8>>) -> io::Result<()> {
+        let success = (self.word(1) & NEEDS_REPLY != 0).then(|| vec![0; 8]);
+        let Some(payload) = payload.or(success) else { return Ok(()) };
+        let header = [self.word(0), VERSION | IS_REPLY, payload.len() as u32].map(u32::to_ne_bytes);
+        stream.write_all(&[header.as_flattened(), &payload].concat())
+    }
+
+    fn field<const N: usize>(&self, at: usize) -> Result<[u8; N]> {
+        self.payload().get(at..).and_then(<[u8]>::first_chunk).copied().context("it is too short")
     }
 
     fn word(&self, index: usize) -> u32 {

@@ -1,117 +1,99 @@
 //! A port's vhost-user socket: one thread that serves one VMM after another.
 
-mod backend;
 mod message;
+mod protocol;
 mod session;
 mod sharing;
 
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::Result;
-use log::{info, warn};
-use tcps_stack::PortId;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::config::PortSpec;
-use crate::ppe::Handle;
+use crate::port::Port;
+use crate::ppe::Engine;
 use session::Session;
 
 const RETRY: Duration = Duration::from_millis(100);
-/// A port logs at most this many lines in each period, whatever its VMM or its guest does.
-const LOG_BURST: u32 = 20;
-const LOG_PERIOD: Duration = Duration::from_secs(60);
+/// A VMM that has been at fault waits this long, so that it cannot keep a PPE busy with that.
+const PENALTY: Duration = Duration::from_secs(1);
 
-/// A guest's port, as the threads outside the PPE know it.
-pub struct Port {
-    pub id: PortId,
-    pub spec: PortSpec,
-    connected: AtomicBool,
-    log_budget: std::sync::Mutex<(Instant, u32)>,
+enum Waited {
+    Ready,
+    /// The port is being removed.
+    Closed,
+    Nothing,
 }
 
-impl Port {
-    pub fn new(id: PortId, spec: PortSpec) -> Self {
-        Self { id, spec, connected: false.into(), log_budget: (Instant::now(), 0).into() }
-    }
-
-    pub fn is_connected(&self) -> bool {
-        self.connected.load(Ordering::Relaxed)
-    }
-
-    pub fn report_fault(&self, fault: &str) {
-        self.warn(format_args!("{fault}; the port is stopped until the guest resets its device"));
-    }
-
-    fn warn(&self, message: impl std::fmt::Display) {
-        if self.may_log() {
-            warn!("port {}: {message}", self.spec.name);
-        }
-    }
-
-    fn info(&self, message: impl std::fmt::Display) {
-        if self.may_log() {
-            info!("port {}: {message}", self.spec.name);
-        }
-    }
-
-    fn may_log(&self) -> bool {
-        let Ok(mut budget) = self.log_budget.lock() else { return false };
-        if budget.0.elapsed() >= LOG_PERIOD {
-            *budget = (Instant::now(), 0);
-        }
-        budget.1 = budget.1.saturating_add(1);
-        if budget.1 == LOG_BURST + 1 {
-            warn!(
-                "port {}: too many messages; the rest of this minute's are left out",
-                self.spec.name
+/// Serves the port until it is [closed](Port::close). Without a listener, it connects.
+pub fn spawn(
+    port: Arc<Port>,
+    listener: Option<UnixListener>,
+    engine: Arc<Engine>,
+) -> Result<JoinHandle<()>> {
+    Ok(thread::Builder::new().name(format!("port{}", port.id.0)).spawn(move || {
+        while let Some(vmm) = wait_for_vmm(&port, listener.as_ref()) {
+            port.info("a VMM has connected");
+            port.set_connected(true);
+            let faults = port.faults();
+            match Session::serve(&port, &engine, vmm) {
+                Ok(()) => port.info("the VMM has left"),
+                Err(error) => port.report_error(format_args!("{error:#}")),
+            }
+            port.set_connected(false);
+            wait(
+                &port,
+                None::<&OwnedFd>,
+                Some(if port.faults() > faults { PENALTY } else { RETRY }),
             );
         }
-        budget.1 <= LOG_BURST
+    })?)
+}
+
+fn wait(port: &Port, source: Option<&impl AsFd>, limit: Option<Duration>) -> Waited {
+    let fds = [port.closed.as_fd()].into_iter().chain(source.map(AsFd::as_fd));
+    let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+    let _ = ppoll(&mut fds, limit.map(Into::into), None);
+    match fds.iter().position(|fd| fd.any() == Some(true)) {
+        Some(0) => Waited::Closed,
+        Some(_) => Waited::Ready,
+        None => Waited::Nothing,
     }
 }
 
-/// Serves the port for as long as the process lives. Without a listener, it connects.
-pub fn spawn(port: Arc<Port>, listener: Option<UnixListener>, ppe: Arc<Handle>) -> Result<()> {
-    thread::Builder::new().name(format!("port{}", port.id.0)).spawn(move || {
-        loop {
-            let vmm = wait_for_vmm(&port, listener.as_ref());
-            port.info("a VMM has connected");
-            port.connected.store(true, Ordering::Relaxed);
-            let outcome = Session::serve(&port, &ppe, vmm);
-            port.connected.store(false, Ordering::Relaxed);
-            match outcome {
-                Ok(()) => port.info("the VMM has left"),
-                Err(error) => port.warn(format_args!("{error:#}")),
-            }
-            thread::sleep(RETRY);
-        }
-    })?;
-    Ok(())
-}
-
-fn wait_for_vmm(port: &Port, listener: Option<&UnixListener>) -> UnixStream {
-    let mut last_error = None;
+fn wait_for_vmm(port: &Port, listener: Option<&UnixListener>) -> Option<UnixStream> {
+    let (path, mut last_error) = (port.spec().socket, None);
     loop {
-        let attempt = match listener {
-            Some(listener) => listener.accept().map(|(stream, _)| stream),
-            None => UnixStream::connect(&port.spec.socket),
-        };
+        let attempt =
+            match (wait(port, listener, listener.is_none().then_some(Duration::ZERO)), listener) {
+                (Waited::Closed, _) => return None,
+                (Waited::Ready, Some(listener)) => listener.accept().map(|(stream, _)| stream),
+                (_, Some(_)) => continue,
+                // Without waiting, in case the VMM listens and never accepts.
+                (_, None) => {
+                    Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None).and_then(|socket| {
+                        socket.connect(&SockAddr::unix(&path)?)?;
+                        socket.set_nonblocking(false).map(|()| OwnedFd::from(socket).into())
+                    })
+                }
+            };
         let error = match attempt {
-            Ok(stream) => return stream,
+            Ok(stream) => return Some(stream),
             Err(error) => error,
         };
-        let socket = port.spec.socket.display();
         match error.kind() {
             kind if last_error.replace(kind) == Some(kind) => {}
             io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
-                port.info(format_args!("waiting for a VMM to listen on {socket}"));
+                port.info(format_args!("waiting for a VMM to listen on {}", path.display()));
             }
-            _ => port.warn(format_args!("{socket}: {error}; trying again")),
+            _ => port.warn(format_args!("{}: {error}; trying again", path.display())),
         }
-        thread::sleep(RETRY);
+        wait(port, None::<&OwnedFd>, Some(RETRY));
     }
 }

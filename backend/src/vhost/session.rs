@@ -1,141 +1,165 @@
 //! One VMM's connection.
 //!
-//! Messages pass through here on their way to the [`Daemon`], one at a time. Before each, the
-//! device is taken from the PPE; after it, the device is built again from the daemon's state if
-//! its rings are running. So no ring or mapping ever changes under the PPE, which takes no lock.
+//! Before each message the port's devices are taken from the shards, and after it they are built
+//! again for the rings that are running. So no ring or mapping ever changes under a PPE.
 
-use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use vhost::vhost_user::VhostUserVirtioFeatures;
+use anyhow::{Context, Result};
 use vhost::vhost_user::message::FrontendReq;
 
-use super::Port;
-use super::backend::Daemon;
 use super::message::Message;
+use super::protocol::Frontend;
 use super::sharing::SharingCheck;
-use crate::ppe::Handle;
-use crate::virtio::Net;
+use super::{Waited, wait};
+use crate::device::Device;
+use crate::port::Port;
+use crate::ppe::Engine;
 
-/// How long either side may take over the rest of a message, or over taking one.
+/// How long the VMM may take over the rest of a message, or over taking a reply.
 const MESSAGE_TIME: Duration = Duration::from_secs(5);
-const CHECK_INTERVAL_MS: u16 = 500;
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+/// How long the end of a migration is held up for bytes that are still owed.
+const LAST_DELIVERY: Duration = Duration::from_secs(2);
 
 pub struct Session<'a> {
     port: &'a Port,
-    ppe: &'a Handle,
+    engine: &'a Engine,
     vmm: UnixStream,
-    daemon: Daemon,
-    to_daemon: UnixStream,
+    frontend: Frontend,
     attached: bool,
-    /// The driver broke a ring, which stays stopped until the driver resets.
+    /// The driver broke a ring, and the port stays stopped until the driver resets.
     failed: bool,
+    /// A migration stopped the guest while bytes were owed.
+    left_in_debt: bool,
     sharing: SharingCheck,
 }
 
 impl<'a> Session<'a> {
-    pub fn serve(port: &'a Port, ppe: &'a Handle, vmm: UnixStream) -> Result<()> {
-        let (daemon, to_daemon) = Daemon::start().context("cannot start a vhost-user daemon")?;
-        for stream in [&vmm, &to_daemon] {
-            stream.set_read_timeout(Some(MESSAGE_TIME))?;
-            stream.set_write_timeout(Some(MESSAGE_TIME))?;
-        }
+    pub fn serve(port: &'a Port, engine: &'a Engine, vmm: UnixStream) -> Result<()> {
+        vmm.set_read_timeout(Some(MESSAGE_TIME))?;
+        vmm.set_write_timeout(Some(MESSAGE_TIME))?;
+        let (frontend, sharing) = (Frontend::new(port.spec().queues), SharingCheck::default());
         let mut session = Self {
             port,
-            ppe,
+            engine,
             vmm,
-            daemon,
-            to_daemon,
+            frontend,
             attached: false,
             failed: false,
-            sharing: SharingCheck::default(),
+            left_in_debt: false,
+            sharing,
         };
-        let outcome = session.relay();
+        let (outcome, id) = (session.converse(), port.id);
         session.detach()?;
-        ppe.vacate(port.id)?;
+        port.set_failed(false);
+        port.set_queues(0);
+        if session.left_in_debt {
+            engine.each(move |shard| shard.abort(id))?;
+        }
+        engine.each(move |shard| shard.vacate(id))?;
+        port.change(engine, |state| state.migrating = false)?;
         outcome
     }
 
-    fn relay(&mut self) -> Result<()> {
-        // QEMU enables rings before it sets features, which the daemon would hang up on.
-        let protocol = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits().to_ne_bytes();
-        self.exchange(&Message::new(FrontendReq::SET_FEATURES, &protocol))?;
-
-        while let Some(message) = self.next_message()? {
+    fn converse(&mut self) -> Result<()> {
+        while let Some(mut message) = self.next_message()? {
+            let was_logging = self.frontend.is_logging();
             self.sharing.observe(&message);
-            self.detach()?;
-            self.failed &= !message.is(FrontendReq::GET_VRING_BASE);
-            let reply = self.exchange(&message)?;
-            self.attach()?;
-            if let Some(reply) = reply {
-                reply.send(&self.vmm).context("the VMM takes no replies")?;
+            if was_logging && self.attached && message.is(FrontendReq::GET_VRING_BASE) {
+                self.deliver_what_is_owed()?;
             }
+            self.detach()?;
+            // QEMU shows a reset by the first of these, Cloud Hypervisor by the second.
+            self.failed &= !message.is(FrontendReq::GET_VRING_BASE)
+                && !message.is(FrontendReq::SET_VRING_BASE);
+            let name = message.name();
+            let reply = self
+                .frontend
+                .handle(&mut message)
+                .with_context(|| format!("the VMM's {name} was refused"))?;
+            let migrating = self.frontend.is_logging();
+            if migrating != was_logging {
+                self.port.info(if migrating {
+                    "a migration has begun; handing connections back"
+                } else {
+                    "the migration is over"
+                });
+                self.port.change(self.engine, |state| state.migrating = migrating)?;
+                self.left_in_debt &= migrating;
+            }
+            self.attach()?;
+            if message.is(FrontendReq::SEND_RARP) {
+                let (id, frame) = (self.port.id, rarp(message.u64(0)?));
+                self.engine.call(0, move |shard| shard.inject(id, frame))?;
+            }
+            message.reply(&self.vmm, reply).context("the VMM takes no replies")?;
         }
         Ok(())
     }
 
     fn next_message(&mut self) -> Result<Option<Message>> {
         loop {
-            let wait =
-                if self.sharing.is_open() { CHECK_INTERVAL_MS.into() } else { PollTimeout::NONE };
-            match poll(&mut [PollFd::new(self.vmm.as_fd(), PollFlags::POLLIN)], wait) {
-                Ok(0) | Err(nix::Error::EINTR) => {}
-                ready => {
-                    return ready.map_err(Into::into).and_then(|_| Message::receive(&self.vmm));
-                }
+            match wait(self.port, Some(&self.vmm), self.sharing.is_open().then_some(CHECK_INTERVAL))
+            {
+                Waited::Ready => return Message::receive(&self.vmm),
+                Waited::Closed => return Ok(None),
+                Waited::Nothing => self.sharing.check()?,
             }
-            self.sharing.check()?;
         }
     }
 
-    /// Has the daemon handle a message, and returns its reply, if it has one.
-    fn exchange(&mut self, message: &Message) -> Result<Option<Message>> {
-        // Most messages have no reply, so the answer to a GET_FEATURES behind it marks the end.
-        let is_marker = message.is(FrontendReq::GET_FEATURES);
-        message.send(&self.to_daemon)?;
-        if !is_marker {
-            // If this fails the daemon has hung up, which the reading below explains.
-            let _ = Message::new(FrontendReq::GET_FEATURES, &[]).send(&self.to_daemon);
-        }
-        let mut reply = None;
-        loop {
-            match Message::receive(&self.to_daemon)? {
-                Some(answer) if is_marker => return Ok(Some(answer)),
-                Some(answer) if answer.is(FrontendReq::GET_FEATURES) => return Ok(reply),
-                Some(answer) => reply = Some(answer),
-                None => {
-                    bail!("the VMM's {} was refused: {}", message.name(), self.daemon.complaint())
-                }
+    fn deliver_what_is_owed(&mut self) -> Result<()> {
+        let deadline = Instant::now() + LAST_DELIVERY;
+        while !self.left_in_debt && self.engine.terminated(self.port.id)? > 0 {
+            self.left_in_debt = Instant::now() >= deadline;
+            if self.left_in_debt {
+                self.port.warn("the guest has stopped while bytes are owed; those connections are reset if it leaves");
             }
+            std::thread::sleep(Duration::from_millis(2));
         }
+        Ok(())
     }
 
     fn attach(&mut self) -> Result<()> {
-        let Some(rings) = self.daemon.rings()?.filter(|_| !self.failed) else { return Ok(()) };
-        self.sharing.watch(self.daemon.memory(), &rings)?;
-        match Net::new(self.daemon.memory(), self.daemon.features(), rings) {
-            Ok(device) => {
-                self.attached = true;
-                self.ppe.attach(self.port.id, Box::new(device))
+        let mut pairs = if self.failed { Vec::new() } else { self.frontend.pairs() };
+        // The first device is the one that frames go to when no other takes them.
+        pairs.sort_by_key(|(_, [rx, _])| !rx.enabled);
+        self.port.set_queues(pairs.iter().filter(|(_, [rx, _])| rx.enabled).count());
+        if let Some((_, rings)) = pairs.first() {
+            self.sharing.watch(self.frontend.memory(), rings);
+        }
+        let device =
+            |(queue, rings)| Ok((queue, Box::new(self.frontend.device(rings)?) as Box<dyn Device>));
+        match pairs.into_iter().map(device).collect::<Result<Vec<_>, &str>>() {
+            Ok(devices) => {
+                self.attached = !devices.is_empty();
+                self.engine.attach(self.port.id, devices)?;
             }
             Err(fault) => {
                 self.failed = true;
                 self.port.report_fault(fault);
-                Ok(())
             }
         }
+        self.port.set_failed(self.failed);
+        Ok(())
     }
 
     fn detach(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.attached)
-            && let Some(device) = self.ppe.detach(self.port.id)?
-        {
-            self.failed = device.fault().is_some();
-            self.daemon.note_progress();
+        if std::mem::take(&mut self.attached) {
+            self.failed =
+                self.engine.detach(self.port.id)?.iter().any(|device| device.fault().is_some());
         }
         Ok(())
     }
+}
+
+/// A reverse ARP request (RFC 903), which shows the network's switches where a guest now is.
+fn rarp(mac: u64) -> [u8; 60] {
+    let (mac, mut frame) = (&mac.to_ne_bytes()[..6], [0; 60]);
+    let bytes =
+        [&[0xff; 6], mac, &[0x80, 0x35, 0, 1, 8, 0, 6, 4, 0, 3], mac, &[0; 4], mac].concat();
+    frame[..bytes.len()].copy_from_slice(&bytes);
+    frame
 }

@@ -4,8 +4,8 @@
 //! privately all looks well, but the guest kicks rings that stay blank.
 
 use std::fs::{self, File};
-use std::io;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use vhost::vhost_user::message::FrontendReq;
@@ -26,7 +26,7 @@ pub struct SharingCheck {
     /// Checks since the features were set, while the memory table is awaited.
     silence: Option<u8>,
     /// Each ring's first descriptor and its kick, until the guest is seen to write there.
-    rings: Option<(Memory, Vec<(u64, File)>)>,
+    rings: Option<(Memory, [(u64, Arc<File>); 2])>,
 }
 
 impl SharingCheck {
@@ -37,10 +37,9 @@ impl SharingCheck {
         (self.silence, self.rings) = (awaited.then_some(0), None);
     }
 
-    pub fn watch(&mut self, memory: Memory, rings: &[RingSetup; 2]) -> io::Result<()> {
-        let ring = |ring: &RingSetup| Ok((ring.descriptors, ring.kick.try_clone()?));
-        self.rings = Some((memory, rings.iter().map(ring).collect::<io::Result<_>>()?));
-        Ok(())
+    pub fn watch(&mut self, memory: Memory, rings: &[RingSetup; 2]) {
+        self.rings =
+            Some((memory, rings.each_ref().map(|ring| (ring.descriptors, ring.kick.clone()))));
     }
 
     /// Whether [`check`](Self::check) should be called now and then.

@@ -9,7 +9,7 @@ use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRE
 
 use super::ring::{Fault, MAX_DESCRIPTORS, MAX_RING_SIZE};
 use super::{Memory, Ring, RingSetup, header};
-use crate::device::{Device, Received, SendError};
+use crate::device::{Device, Receive, Received, SendError};
 use crate::span::{Span, Spans, prefetch};
 
 pub const FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
@@ -25,7 +25,15 @@ pub const FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
     | 1 << VIRTIO_NET_F_GUEST_CSUM
     | 1 << VIRTIO_NET_F_GUEST_TSO4
     | 1 << VIRTIO_NET_F_GUEST_TSO6
-    | 1 << VIRTIO_NET_F_GUEST_ECN;
+    | 1 << VIRTIO_NET_F_GUEST_ECN
+    // The VMM does the work of these.
+    | 1 << VIRTIO_NET_F_CTRL_VQ
+    | 1 << VIRTIO_NET_F_MQ
+    | 1 << VIRTIO_NET_F_MTU
+    | 1 << VIRTIO_NET_F_GUEST_ANNOUNCE;
+
+const CUT_SHORT: Fault = "a memory file was cut short";
+const BAD_HEADER: Fault = "a virtio header contradicts its frame, or has a segment size of 0 or 1";
 
 /// Linux sends no smaller segments. Smaller ones would only multiply the work of one frame.
 const LEAST_SEGMENT: u16 = 8;
@@ -45,6 +53,9 @@ pub struct Net {
     sends_offloads: bool,
     offloads: Offloads,
     fault: Option<Fault>,
+    /// An interrupt may have been missed while the rings had no device.
+    is_new: bool,
+    receives: bool,
     /// The latest send found too few buffers, and none have been added since.
     starved: bool,
     /// How many of the next receive buffers have been fetched.
@@ -58,12 +69,13 @@ impl Net {
     pub fn new(memory: Memory, features: u64, [rx, tx]: [RingSetup; 2]) -> Result<Self, Fault> {
         let has = |feature: u32| features & 1 << feature != 0;
         let mergeable = has(VIRTIO_NET_F_MRG_RXBUF);
+        let (event_index, receives) = (has(VIRTIO_RING_F_EVENT_IDX), rx.enabled);
         // SAFETY: the memory is kept beside the rings.
-        let (rx, tx) = unsafe { (Ring::new(&memory, rx)?, Ring::new(&memory, tx)?) };
-        // An interrupt may have been missed while the rings had no call descriptor.
-        rx.interrupt();
-        tx.interrupt();
+        let (rx, tx) =
+            unsafe { (Ring::new(&memory, rx, event_index)?, Ring::new(&memory, tx, event_index)?) };
         Ok(Self {
+            is_new: true,
+            receives,
             rx,
             tx,
             memory,
@@ -90,7 +102,11 @@ impl Net {
         if self.fault.is_some() {
             return None;
         }
-        work(self).map_err(|fault| self.fault = Some(fault)).ok()
+        work(self)
+            .map_err(|fault| {
+                self.fault = Some(if self.memory.is_cut() { CUT_SHORT } else { fault })
+            })
+            .ok()
     }
 
     /// Asks for the first 64 bytes behind a header.
@@ -104,7 +120,7 @@ impl Net {
     fn read_frame(&self, total: usize) -> Result<Received<'_>, DropReason> {
         let len = total.checked_sub(self.header_len).ok_or(DropReason::Malformed)?;
         let offload = if self.sends_offloads { self.read_header()? } else { Offload::NONE };
-        Ok(Received { spans: &self.spans, start: self.header_len, len, offload })
+        Ok(Received { spans: &self.spans, start: self.header_len, len, offload, envelope: None })
     }
 
     #[inline]
@@ -115,10 +131,11 @@ impl Net {
             bytes
         });
         let offload = Offload { verified: false, ..header::decode(&bytes)? };
-        if offload.gso.is_some_and(|gso| gso.size < LEAST_SEGMENT) {
-            return Err(DropReason::BadOffload);
+        match offload.gso.map(|gso| gso.size) {
+            Some(0 | 1) => Err(DropReason::BadOffload),
+            Some(2..LEAST_SEGMENT) => Err(DropReason::Malformed),
+            _ => Ok(offload),
         }
-        Ok(offload)
     }
 
     /// Finds buffers for `len` bytes, without taking them.
@@ -192,7 +209,7 @@ impl Device for Net {
         true
     }
 
-    fn receive(&mut self, max: usize, each: &mut dyn FnMut(Result<Received, DropReason>)) {
+    fn receive(&mut self, max: usize, each: Receive) {
         self.guarded(|net| {
             net.tx.refresh()?;
             let count = net.tx.waiting().min(max as u16);
@@ -206,7 +223,9 @@ impl Device for Net {
                 net.spans.clear();
                 let (head, total) = net.tx.walk(&net.memory, 0, false, &mut net.spans)?;
                 net.tx.take(head, 0);
-                each(net.read_frame(total));
+                if each(net.read_frame(total)) == Err(DropReason::BadOffload) {
+                    return Err(BAD_HEADER);
+                }
             }
             Ok(())
         });
@@ -214,6 +233,12 @@ impl Device for Net {
 
     fn release(&mut self, count: usize) {
         self.tx.complete(count as u16);
+    }
+
+    /// Cloud Hypervisor enables pairs that the guest does not use.
+    fn can_send(&mut self) -> bool {
+        self.guarded(|net| net.rx.refresh());
+        self.receives && self.rx.is_in_use()
     }
 
     fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError> {
@@ -233,6 +258,13 @@ impl Device for Net {
         bytes[..header::LEN].copy_from_slice(&header::encode(offload, head));
         bytes[header::LEN..].copy_from_slice(&(self.chains.len() as u16).to_le_bytes());
         self.scatter(bytes, head, body);
+        if self.memory.log.is_some() {
+            let mut left = len;
+            for span in &self.spans {
+                self.memory.mark(span.start(), span.len().min(left));
+                left = left.saturating_sub(span.len());
+            }
+        }
 
         for &(head, written) in &self.chains {
             self.rx.take(head, written as u32);
@@ -250,8 +282,15 @@ impl Device for Net {
     }
 
     fn flush(&mut self) -> bool {
-        self.rx.publish();
-        self.tx.publish();
+        self.guarded(|net| {
+            net.rx.publish(&net.memory)?;
+            net.tx.publish(&net.memory)?;
+            if std::mem::take(&mut net.is_new) {
+                net.rx.interrupt()?;
+                net.tx.interrupt()?;
+            }
+            if net.memory.is_cut() { Err(CUT_SHORT) } else { Ok(()) }
+        });
         true
     }
 
@@ -261,16 +300,16 @@ impl Device for Net {
 
     fn arm(&mut self, room: bool) -> bool {
         self.guarded(|net| {
-            let frames = net.tx.ask_for_kick()?;
-            let buffers = room && net.rx.ask_for_kick()?;
+            let frames = net.tx.ask_for_kick(&net.memory)?;
+            let buffers = room && net.rx.ask_for_kick(&net.memory)?;
             net.starved &= !buffers;
             Ok(frames || buffers)
         }) != Some(true)
     }
 
     fn disarm(&mut self) {
-        self.rx.silence_kicks();
-        self.tx.silence_kicks();
+        self.rx.silence_kicks(&self.memory);
+        self.tx.silence_kicks(&self.memory);
     }
 
     fn fault(&self) -> Option<&'static str> {

@@ -6,7 +6,8 @@
 //! publish one element at a time and log what a guest provokes, so only its descriptor is used here.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering, fence};
 
 use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_NOTIFY};
@@ -27,9 +28,9 @@ pub struct RingSetup {
     pub descriptors: u64,
     pub available: u64,
     pub used: u64,
-    pub event_index: bool,
-    pub kick: File,
-    pub call: Option<File>,
+    pub kick: Arc<File>,
+    pub call: Option<Arc<File>>,
+    pub enabled: bool,
 }
 
 /// It points into a [`Memory`], which its owner must keep beside it.
@@ -45,8 +46,8 @@ pub struct Ring {
     taken: u16,
     completed: u16,
     published: u16,
-    pub kick: File,
-    call: Option<File>,
+    pub kick: Arc<File>,
+    call: Option<Arc<File>>,
 }
 
 // SAFETY: the pointers lead into shared mappings, which any thread may use.
@@ -55,7 +56,7 @@ unsafe impl Send for Ring {}
 impl Ring {
     /// # Safety
     /// `memory` must outlive the ring.
-    pub unsafe fn new(memory: &Memory, setup: RingSetup) -> Result<Self, Fault> {
+    pub unsafe fn new(memory: &Memory, setup: RingSetup, event_index: bool) -> Result<Self, Fault> {
         let size = usize::from(setup.size);
         if !size.is_power_of_two() {
             return Err("a ring's size is not a power of two");
@@ -70,7 +71,7 @@ impl Ring {
             available: find(setup.available, 6 + 2 * size, 2)?.cast(),
             used: find(setup.used, 6 + 8 * size, 4)?.cast(),
             size: setup.size,
-            event_index: setup.event_index,
+            event_index,
             offered: 0,
             taken: 0,
             completed: 0,
@@ -80,12 +81,17 @@ impl Ring {
         };
         let start = u16::from_le(ring.used_word(1).load(Ordering::Acquire));
         (ring.offered, ring.taken, ring.completed, ring.published) = (start, start, start, start);
-        ring.silence_kicks();
+        ring.silence_kicks(memory);
         Ok(ring)
     }
 
     pub fn size(&self) -> u16 {
         self.size
+    }
+
+    /// Whether the driver has offered anything, as far as is known.
+    pub fn is_in_use(&self) -> bool {
+        self.offered != 0 || self.taken != 0
     }
 
     /// Chains that are known to wait.
@@ -146,8 +152,9 @@ impl Ring {
             // SAFETY: `table` was checked to have `table_len` descriptors.
             let descriptor = unsafe { read_descriptor(table, index) };
             let len = descriptor.len() as usize;
-            let start =
-                memory.find(descriptor.addr().0, len).ok_or("a buffer is outside guest memory")?;
+            let start = memory
+                .find(descriptor.addr().0, len)
+                .ok_or("a buffer is outside guest memory, or across two regions")?;
             if descriptor.refers_to_indirect_table() {
                 if std::mem::replace(&mut nested, true) {
                     return Err("an indirect table is nested");
@@ -185,13 +192,14 @@ impl Ring {
 
     /// Returns the completed chains all at once, and interrupts the guest if it wants that.
     #[inline]
-    pub fn publish(&mut self) {
+    pub fn publish(&mut self, memory: &Memory) -> Result<(), Fault> {
         let count = self.completed.wrapping_sub(self.published);
         if count == 0 {
-            return;
+            return Ok(());
         }
         self.published = self.completed;
         self.used_word(1).store(self.published.to_le(), Ordering::Release);
+        self.mark(memory);
         // The guest writes its wish and then reads the index; this is the other half of that.
         fence(Ordering::SeqCst);
         let wanted = if self.event_index {
@@ -201,32 +209,43 @@ impl Ring {
             let flags = u16::from_le(self.available_word(0).load(Ordering::Relaxed));
             u32::from(flags) & VRING_AVAIL_F_NO_INTERRUPT == 0
         };
-        if wanted {
-            self.interrupt();
+        if wanted { self.interrupt() } else { Ok(()) }
+    }
+
+    /// The VMM can make this write block. A signal then ends it; see `ppe/governor.rs`.
+    pub fn interrupt(&self) -> Result<(), Fault> {
+        match self.call.as_deref().map(|mut call| call.write(&1u64.to_ne_bytes())) {
+            Some(Err(error)) if error.kind() == ErrorKind::Interrupted => {
+                Err("a call descriptor blocks")
+            }
+            // A counter that is too full to add to is ringing already.
+            _ => Ok(()),
         }
     }
 
-    pub fn interrupt(&self) {
-        // A counter that is too full to add to is ringing already.
-        let _ = self.call.as_ref().map(|mut call| call.write(&1u64.to_ne_bytes()));
+    #[inline]
+    fn mark(&self, memory: &Memory) {
+        memory.mark(self.used.cast(), 6 + 8 * usize::from(self.size));
     }
 
     /// Asks for a kick when a chain is added, and returns whether one has been added already.
-    pub fn ask_for_kick(&mut self) -> Result<bool, Fault> {
+    pub fn ask_for_kick(&mut self, memory: &Memory) -> Result<bool, Fault> {
         match self.event_index {
             true => {
                 self.used_word(2 + 4 * self.size).store(self.offered.to_le(), Ordering::Relaxed)
             }
             false => self.used_word(0).store(0, Ordering::Relaxed),
         }
+        self.mark(memory);
         fence(Ordering::SeqCst);
         self.refresh()
     }
 
     /// With an event index there is nothing to do: the guest kicks only when it passes the index.
-    pub fn silence_kicks(&mut self) {
+    pub fn silence_kicks(&mut self, memory: &Memory) {
         if !self.event_index {
             self.used_word(0).store((VRING_USED_F_NO_NOTIFY as u16).to_le(), Ordering::Relaxed);
+            self.mark(memory);
         }
     }
 
@@ -254,6 +273,13 @@ impl Ring {
         // SAFETY: `new` checked that the ring is mapped and aligned for 3 + 4 × size words.
         unsafe { AtomicU16::from_ptr(self.used.add(index.into())) }
     }
+}
+
+/// Where the ring whose used part is at this address would go on.
+pub fn used_index(memory: &Memory, used: u64) -> u16 {
+    // SAFETY: these four bytes are mapped.
+    let words = memory.find(used, 4).map(|at| unsafe { at.cast::<[u8; 4]>().read_volatile() });
+    words.map_or(0, |[_, _, low, high]| u16::from_le_bytes([low, high]))
 }
 
 /// # Safety

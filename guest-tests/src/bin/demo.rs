@@ -44,7 +44,7 @@ fn main() -> Result<()> {
     );
     rows.sort_by_key(|row| row.0);
     rows.iter().for_each(|row| println!("{}", row.1));
-    let vectors = if Qemu::crashes_with_vectors()? {
+    let vectors = if QemuOptions::default().major()? < 10 {
         "\n\nWithout KVM, this version of QEMU also needs vectors=0 on the device."
     } else {
         ""

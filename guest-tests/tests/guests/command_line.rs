@@ -91,7 +91,7 @@ fn a_live_socket_and_a_plain_file_are_left_alone_and_a_stale_socket_is_replaced(
 }
 
 #[test]
-fn a_state_directory_serves_one_tcps_and_keeps_foreign_files() {
+fn a_state_directory_serves_one_tcps_and_sets_foreign_files_aside() {
     let lab = Lab::new().unwrap();
     let start = || {
         Tcps::start(
@@ -108,7 +108,8 @@ fn a_state_directory_serves_one_tcps_and_keeps_foreign_files() {
     drop(start());
     for foreign in ["my gladiators", "\0\0\0\0\0\0\0\0a disk image"] {
         fs::write(lab.path("state/arena"), foreign).unwrap();
-        assert!(refusal(&lab, second).contains("was not written by tcps; move it"));
-        assert_eq!(lab.read("state/arena"), foreign);
+        assert!(start().log().contains("state/arena: it was not written by tcps; it is set aside"));
+        assert_eq!(lab.read("state/arena.set-aside"), foreign);
+        fs::remove_file(lab.path("tcps.log")).unwrap();
     }
 }

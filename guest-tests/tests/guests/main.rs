@@ -1,14 +1,26 @@
 //! The tests that run the tcps binary. `TCPS_FULL=1` gives them their full sizes and pauses.
 
 mod command_line;
+mod configuration;
+mod confinement;
 mod differential;
 mod headers;
+mod insight;
+mod migration;
+mod nics;
 mod operator;
+mod packages;
 mod programs;
 mod qemu;
+mod recovery;
 mod rings;
+mod scheduling;
+mod state;
 mod switch;
 mod switched;
+mod tenants;
+mod uplinks;
+mod vmms;
 
 const MIB: u64 = 1 << 20;
 

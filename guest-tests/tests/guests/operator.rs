@@ -73,7 +73,7 @@ fn an_acknowledged_byte_is_in_the_state_directory() {
     bed.link().set_filter(|_, _| false);
     bed.lab.touch("cut").unwrap();
     bed.lab.wait_for("owed").unwrap();
-    bed.tcps().process.signal(nix::sys::signal::Signal::SIGKILL).unwrap();
+    bed.tcps().process.signal(Signal::SIGKILL).unwrap();
 
     let arena = std::fs::read(bed.lab.path("state/arena")).unwrap();
     // A chunk may end anywhere in the bytes, so one half is sure to be in one piece.

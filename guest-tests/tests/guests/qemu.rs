@@ -1,6 +1,5 @@
 //! An unmodified Linux guest under QEMU.
 
-use nix::sys::signal::Signal;
 use tcps_guest_tests::link::Faults;
 use tcps_guest_tests::*;
 
@@ -222,9 +221,10 @@ fn two_guests_talk_and_one_restarts_without_disturbing_the_other() {
 
 #[test]
 fn memory_that_is_not_shared_is_named_as_the_cause() {
-    for memory in
-        ["", "-object memory-backend-memfd,id=m,size=512M,share=off -machine memory-backend=m"]
-    {
+    for memory in [
+        "-m 512M",
+        "-m 512M -object memory-backend-memfd,id=m,size=512M,share=off -machine memory-backend=m",
+    ] {
         let (guest, bed) =
             boot(Backend::TCPS, Wire::Veth, QemuOptions { memory, ..Default::default() });
         let complaint = "port vm1: guest memory is not shared; start QEMU with";

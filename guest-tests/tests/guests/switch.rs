@@ -4,13 +4,11 @@ use std::io::Write;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
 use tcps_guest_tests::driver::{Driver, OFFLOADS, PLAIN};
+use tcps_guest_tests::frames::BROADCAST;
 use tcps_guest_tests::*;
 
 use crate::MIB;
-
-const BROADCAST: [u8; 6] = [0xff; 6];
 
 pub fn mac(n: u8) -> [u8; 6] {
     [2, 0, 0, 0, 9, n]
@@ -65,18 +63,12 @@ fn unknown_addresses_are_flooded_and_learned_ones_are_not() {
 fn tagged_frames_cross_the_uplink_unchanged() {
     let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
     let mut guest = bed.driver(1, OFFLOADS).unwrap();
-    let mut wire = bed.far.namespace.enter(|| {
-        let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-        let eth0 = nix::ifaddrs::getifaddrs()?
-            .find_map(|entry| entry.address.filter(|_| entry.interface_name == "eth0"));
-        nix::sys::socket::bind(std::os::fd::AsRawFd::as_raw_fd(&socket), &eth0.unwrap())?;
-        Ok(socket)
-    });
+    let mut wire = frames::raw_socket(&bed.far.namespace).unwrap();
     let outside = capture::Capture::start(&bed.lab, &bed.host).unwrap();
     for tag in [&[0x81, 0, 0x60, 7][..], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 9], &[]] {
         let (inbound, outbound) =
             (frame(BROADCAST, mac(1), tag, 1000), frame(mac(1), mac(2), tag, 100));
-        wire.as_mut().unwrap().write_all(&inbound).unwrap();
+        wire.write_all(&inbound).unwrap();
         assert_eq!(receive(&mut guest), inbound);
         send(&mut guest, &outbound);
         wait_until("the frame on the wire", 30, || Ok(outside.frames().contains(&outbound)))
@@ -175,5 +167,6 @@ fn frames_that_the_nic_refuses_do_not_block_the_uplink() {
     assert_eq!(send_and_go_on(5000), [3, 0]);
     // Now the frames fit the uplink, and its peer's driver turns them down.
     bed.host.sh("ip link set uplink mtu 9000").unwrap();
+    bed.tcps().wait_for_log("MTU 9000").unwrap();
     assert_eq!(send_and_go_on(5000), [3, 3]);
 }

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use nix::sys::signal::Signal;
 use smoltcp::wire::{Ipv4Packet, TcpPacket};
 use tcps_guest_tests::capture::Segment;
 use tcps_guest_tests::link::Faults;
@@ -117,35 +116,8 @@ fn a_simultaneous_open() {
 }
 
 #[test]
-fn connections_outlive_a_restart_of_tcps_and_are_then_switched() {
-    let (guest, mut bed) = testbed(Backend::TCPS, 5);
-    let talks = [(&*guest, &bed.far), (&bed.far, &*guest)].map(|(from, to)| {
-        let talk = converse(
-            Family::V4,
-            (from, "send=1000 pace=8000000 send=24000000"),
-            (to, "recv=1000 recv"),
-        )
-        .unwrap();
-        talk.server.wait_for("received").unwrap();
-        talk
-    });
-    wait_until("bytes to be owed", 30, || Ok(bed.tcps().status()?["buffer_bytes"]["used"] != 0))
-        .unwrap();
-    bed.tcps().process.signal(Signal::SIGTERM).unwrap();
-    assert!(bed.tcps_mut().process.wait().unwrap().success());
-    assert!(!bed.lab.path("vm1.sock").exists() && !bed.tcps().log().contains("resetting"));
-
-    let tcps = Tcps::start(&bed.lab, &bed.host, "--uplink uplink --port vm1=vm1.sock").unwrap();
-    guest.reattach(bed.driver(1, driver::OFFLOADS).unwrap());
-    for talk in talks {
-        assert!(talk.finish().unwrap()[1].ends_with(&whole(24_000_000)));
-    }
-    assert!(tcps.metric("tcps_tcp_switched_total", &["handshake_not_seen"]).unwrap() > 0);
-}
-
-#[test]
-fn what_a_stopping_tcps_cannot_deliver_ends_in_a_reset() {
-    let (guest, mut bed) = testbed(Backend::TCPS, 0);
+fn what_a_stopping_tcps_can_neither_deliver_nor_keep_ends_in_a_reset() {
+    let (guest, mut bed) = testbed(Backend::Tcps { port: "", arguments: "--no-state" }, 0);
     let talk = converse(
         Family::V4,
         (&*guest, "await=cut send=1000 acked touch=owed recv"),
@@ -172,7 +144,7 @@ fn a_full_flow_table_costs_offload_and_no_connection() {
     transfer(Family::V4, &*guest, &bed.far, true, MIB).unwrap();
     assert_eq!(
         (bed.tcps().metric("tcps_tcp_takeovers_total", &[]).unwrap(), switched(&bed, "no_memory")),
-        (16, 25)
+        (13, 28)
     );
 }
 

@@ -1,7 +1,7 @@
 //! The terminated connections that are not dormant.
 
 use super::FlowId;
-use crate::arena::Record;
+use crate::record::Record;
 use crate::tcp::{Connection, Dormant, Shared};
 use crate::time::Instant;
 
@@ -42,6 +42,14 @@ impl Awake {
             Terminated::Dormant(dormant) => self.insert(dormant.wake(now, flow, record)),
         };
         *state = Terminated::Awake(place);
+        &mut self.connections[place as usize]
+    }
+
+    pub fn at(&self, place: u32) -> &Connection {
+        &self.connections[place as usize]
+    }
+
+    pub fn at_mut(&mut self, place: u32) -> &mut Connection {
         &mut self.connections[place as usize]
     }
 

@@ -1,8 +1,8 @@
 //! Watches a three-way handshake pass, and decides whether the connection can be taken over.
 
 use super::Leg;
-use crate::arena::End;
 use crate::counters::SwitchReason;
+use crate::record::End;
 use crate::tcp::{Flags, Segment, Seq, SynOptions};
 use crate::time::{Instant, Micros, SECOND};
 
@@ -76,7 +76,7 @@ impl Handshake {
         self.syn_ack.map_or(self.syn.seen, |answer| answer.seen.max(self.syn.seen)) + PATIENCE
     }
 
-    /// `end` is the sender's, and learns how it speaks.
+    /// `end` is the sender's. The server's learns how it speaks.
     pub fn observe(
         &mut self,
         now: Instant,
@@ -107,8 +107,10 @@ impl Handshake {
         if !agrees {
             self.obstacle = Some(SwitchReason::Unseen);
         }
-        segment.teach(end);
-        (end.ts_val, end.ts_ecr) = segment.timestamp.unwrap_or_default();
+        if !from_client {
+            segment.teach(end);
+            (end.ts_val, end.ts_ecr) = segment.timestamp.unwrap_or_default();
+        }
         Progress::Pending
     }
 

@@ -2,10 +2,13 @@
 
 use std::hash::{Hash, Hasher};
 
+use std::net::{IpAddr, SocketAddr};
+
 use bytemuck::{Pod, Zeroable};
 
 use super::Leg;
-use crate::frame::be16;
+use crate::frame::{Frame, be16};
+use crate::shard;
 
 /// A connection's addresses and ports, by leg.
 #[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
@@ -14,14 +17,16 @@ pub struct FlowKey {
     /// An IPv4 address fills the first four bytes.
     addresses: [[u8; 16]; 2],
     pub tcp_ports: [u16; 2],
-    address_len: u32,
+    address_len: u16,
+    /// The VLAN of the guest's port, or zero. Tenants in two may have the same addresses.
+    pub vlan: u16,
 }
 
 impl FlowKey {
     /// The key of a segment that came from `leg`, given its two addresses and its TCP header.
     #[inline]
-    pub fn new(leg: Leg, addresses: &[u8], tcp: &[u8]) -> Self {
-        let mut key = Self::zeroed();
+    pub fn new(leg: Leg, vlan: u16, addresses: &[u8], tcp: &[u8]) -> Self {
+        let mut key = Self { vlan, ..Self::zeroed() };
         // Fixed lengths keep the copies inline.
         if addresses.len() == 8 {
             key.addresses[leg][..4].copy_from_slice(&addresses[..4]);
@@ -30,10 +35,31 @@ impl FlowKey {
             key.addresses[leg].copy_from_slice(&addresses[..16]);
             key.addresses[leg.other()].copy_from_slice(&addresses[16..32]);
         }
-        key.address_len = addresses.len() as u32 / 2;
+        key.address_len = addresses.len() as u16 / 2;
         key.tcp_ports[leg] = be16(tcp, 0);
         key.tcp_ports[leg.other()] = be16(tcp, 2);
         key
+    }
+
+    #[inline]
+    pub fn of_frame(leg: Leg, frame: &Frame) -> Self {
+        Self::new(leg, frame.vlan(), frame.addresses(), frame.transport())
+    }
+
+    pub fn is_sane(&self) -> bool {
+        matches!(self.address_len, 4 | 16) && self.vlan < 4096
+    }
+
+    /// The [hash](shard::hash) of its frames.
+    pub fn hash(&self) -> u32 {
+        shard::hash(self.addresses.as_flattened(), self.tcp_ports)
+    }
+
+    pub fn end(&self, leg: Leg) -> SocketAddr {
+        let [a, b, c, d, ..] = self.addresses[leg];
+        let ip: IpAddr =
+            if self.is_ipv6() { self.addresses[leg].into() } else { [a, b, c, d].into() };
+        (ip, self.tcp_ports[leg]).into()
     }
 
     pub fn is_ipv6(&self) -> bool {

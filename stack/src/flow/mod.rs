@@ -1,16 +1,23 @@
 //! Flows: the connections that the stack knows of, terminated or not.
 
 mod awake;
+mod doomed;
 mod handshake;
 mod key;
+mod life;
+mod switched;
 mod table;
+mod view;
 
 use std::ops::{Index, IndexMut};
 
 pub use awake::{Awake, Terminated};
+pub use doomed::Doomed;
 pub use handshake::{Handshake, Progress, Syn};
 pub use key::FlowKey;
-pub use table::{FlowTable, State, Switched};
+pub use switched::{Finding, Switched, Watch};
+pub use table::{FlowTable, State};
+pub use view::{FlowView, Limit, Mode, Vitals};
 
 use crate::port::PortId;
 

@@ -4,52 +4,60 @@ use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use super::{FlowId, FlowKey, Handshake, Leg, Terminated};
-use crate::arena::Record;
+use super::{Doomed, FlowId, FlowKey, Handshake, Leg, Switched, Terminated};
 use crate::classify::Target;
 use crate::frame::Frame;
-use crate::port::{MAX_PORTS, PortId};
-use crate::time::Instant;
+use crate::port::PortId;
+use crate::record::Record;
+use crate::share::Shares;
 
-/// A port may hold this many times the records that are still free.
-const SHARE: u32 = 16;
-
-/// The part of a flow that lives outside the arena.
+/// The part of a flow that no other process needs.
 pub enum State {
     Free,
     Opening(Handshake),
     Terminated(Terminated),
     Switched(Switched),
+    Doomed(Doomed),
     /// Over, but frames that were sorted to it may still be queued.
     Closed,
 }
 
-/// A connection that is only watched, to know when it ends.
-pub struct Switched {
-    pub fin: [bool; 2],
-    pub expires: Instant,
-}
-
-pub struct FlowTable<'a> {
-    records: &'a mut [Record],
+pub struct FlowTable {
+    records: Vec<Record>,
     states: Vec<State>,
+    /// Frames from the guest, as far as a byte counts.
+    frames: Vec<u8>,
     index: HashTable<FlowId>,
     hasher: DefaultHashBuilder,
     free: Vec<FlowId>,
-    held: [u32; MAX_PORTS],
+    pub shares: Shares<16>,
 }
 
-impl<'a> FlowTable<'a> {
-    pub fn new(records: &'a mut [Record]) -> Self {
+impl FlowTable {
+    pub fn new(flows: u32) -> Self {
+        let len = flows as usize;
         Self {
-            states: Vec::with_capacity(records.len()),
+            records: Vec::with_capacity(len),
+            states: Vec::with_capacity(len),
+            frames: vec![0; len],
             // At most half full, a table tidies itself in place and never grows.
-            index: HashTable::with_capacity(2 * records.len() + 2),
+            index: HashTable::with_capacity(2 * len + 2),
             hasher: DefaultHashBuilder::default(),
-            free: Vec::with_capacity(records.len()),
-            held: [0; MAX_PORTS],
-            records,
+            free: Vec::with_capacity(len),
+            shares: Shares::new(flows),
         }
+    }
+
+    pub fn bound(&self) -> u32 {
+        self.states.len() as u32
+    }
+
+    /// Notes a frame from the guest, and returns how many it has sent.
+    #[inline]
+    pub fn count_frame(&mut self, flow: FlowId) -> u8 {
+        let frames = &mut self.frames[flow.index()];
+        *frames = frames.saturating_add(1);
+        *frames
     }
 
     pub fn len(&self) -> usize {
@@ -58,7 +66,7 @@ impl<'a> FlowTable<'a> {
 
     /// Every flow that is in use, and some that are free.
     pub fn ids(&self) -> impl Iterator<Item = FlowId> + use<> {
-        (0..self.states.len() as u32).map(FlowId)
+        (0..self.bound()).map(FlowId)
     }
 
     pub fn get(&mut self, flow: FlowId) -> (&mut Record, &mut State) {
@@ -80,10 +88,11 @@ impl<'a> FlowTable<'a> {
     /// The flow of a TCP frame, and the leg that it arrived on.
     #[inline]
     pub fn find_frame(&self, ingress: PortId, to: Target, frame: &Frame) -> Option<(FlowId, Leg)> {
-        self.find(ingress, to, |leg| FlowKey::new(leg, frame.addresses(), frame.transport()))
+        self.find(ingress, to, |leg| FlowKey::of_frame(leg, frame))
     }
 
-    /// A flow matches only between its own two ports, so no other port can touch it.
+    /// A flow matches only between its own two ports, so no other port can touch it. The uplinks
+    /// count as one.
     #[inline]
     pub fn find(
         &self,
@@ -93,15 +102,18 @@ impl<'a> FlowTable<'a> {
     ) -> Option<(FlowId, Leg)> {
         let on = |leg: Leg| {
             let flow = self.find_key(&key_if_from(leg))?;
-            let ours = self.port(flow, leg) == ingress
-                && (to == Target::Flood || to == Target::Port(self.port(flow, leg.other())));
+            let is_at = |leg: Leg, port: PortId| {
+                let own = self.port(flow, leg);
+                own == port || (own.is_uplink() && port.is_uplink())
+            };
+            let ours = is_at(leg, ingress)
+                && match to {
+                    Target::Port(port) => is_at(leg.other(), port),
+                    Target::Flood => true,
+                };
             ours.then_some((flow, leg))
         };
-        if ingress == PortId::UPLINK {
-            on(Leg::Wire)
-        } else {
-            on(Leg::Guest).or_else(|| on(Leg::Wire))
-        }
+        if ingress.is_uplink() { on(Leg::Wire) } else { on(Leg::Guest).or_else(|| on(Leg::Wire)) }
     }
 
     pub fn find_key(&self, key: &FlowKey) -> Option<FlowId> {
@@ -111,19 +123,19 @@ impl<'a> FlowTable<'a> {
 
     /// Adds a flow, as closed, unless the guest's share is used up. The key must be new.
     pub fn insert(&mut self, key: FlowKey, ports: [PortId; 2]) -> Option<FlowId> {
-        let held = &mut self.held[ports[Leg::Guest].index()];
-        if *held >= SHARE.saturating_mul((self.records.len() - self.index.len()) as u32) {
+        if self.shares.room(ports[Leg::Guest]) == 0 {
             return None;
         }
-        *held += 1;
+        self.shares.take(ports[Leg::Guest], 1);
         let flow = self.free.pop().unwrap_or_else(|| {
             self.states.push(State::Free);
+            self.records.push(bytemuck::Zeroable::zeroed());
             FlowId(self.states.len() as u32 - 1)
         });
         let Self { records, hasher, .. } = self;
         records[flow.index()].key = key;
         records[flow.index()].ports = ports.map(|port| port.0);
-        self.states[flow.index()] = State::Closed;
+        (self.states[flow.index()], self.frames[flow.index()]) = (State::Closed, 0);
         self.index
             .insert_unique(hasher.hash_one(key), flow, |f| hasher.hash_one(records[f.index()].key));
         Some(flow)
@@ -133,7 +145,7 @@ impl<'a> FlowTable<'a> {
         let hash = self.hasher.hash_one(self.records[flow.index()].key);
         if let Ok(entry) = self.index.find_entry(hash, |&other| other == flow) {
             entry.remove();
-            self.held[self.port(flow, Leg::Guest).index()] -= 1;
+            self.shares.give_back(self.port(flow, Leg::Guest), 1);
             self.states[flow.index()] = State::Free;
             self.free.push(flow);
         }

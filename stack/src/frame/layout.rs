@@ -63,6 +63,13 @@ impl Layout {
         usize::from(self.network) != ETHERNET_LEN
     }
 
+    /// The source and destination addresses of an IP packet, one after the other.
+    #[inline]
+    pub fn addresses<'h>(&self, head: &'h [u8]) -> &'h [u8] {
+        let network = usize::from(self.network);
+        if self.ipv6 { &head[network + 8..][..32] } else { &head[network + 12..][..8] }
+    }
+
     /// `head` has at least an Ethernet header, and is the start of a frame of `len` bytes.
     #[inline]
     pub fn parse(head: &[u8], len: usize) -> Self {
@@ -110,6 +117,7 @@ impl Layout {
         self.end = end as u32;
         let (mut next, mut fragment) = (u8::from(ip.next_header()), false);
         while matches!(next, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS) {
+            self.extended = true;
             let header = head.get(at..at + 8)?;
             if next == FRAGMENT && be16(header, 2) >> 3 != 0 {
                 return Some(Kind::Fragment);
@@ -117,7 +125,6 @@ impl Layout {
             fragment |= next == FRAGMENT;
             at += if next == FRAGMENT { 8 } else { 8 + 8 * usize::from(header[1]) };
             next = header[0];
-            self.extended = true;
         }
         self.transport(head, at, next, fragment)
     }

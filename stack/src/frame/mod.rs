@@ -15,6 +15,7 @@ use crate::counters::DropReason;
 /// How much of a frame is copied before it is looked at: two VLAN tags and the longest IPv4 and TCP
 /// headers fit.
 pub const HEAD_LEN: usize = 144;
+/// An Ethernet header without a tag.
 pub const ETHERNET_LEN: usize = 14;
 /// The largest IPv6 packet behind two VLAN tags.
 const MAX_LEN: usize = ETHERNET_LEN + 8 + 40 + 65535;
@@ -35,6 +36,8 @@ impl Payload for [u8] {
 #[derive(Clone)]
 pub struct Frame {
     head: [u8; HEAD_LEN],
+    head_len: u8,
+    vlan: u16,
     len: u32,
     offload: Offload,
     pub(crate) layout: Layout,
@@ -42,7 +45,14 @@ pub struct Frame {
 
 impl Default for Frame {
     fn default() -> Self {
-        Self { head: [0; HEAD_LEN], len: 0, offload: Offload::NONE, layout: Layout::OTHER }
+        Self {
+            head: [0; HEAD_LEN],
+            head_len: 0,
+            vlan: 0,
+            len: 0,
+            offload: Offload::NONE,
+            layout: Layout::OTHER,
+        }
     }
 }
 
@@ -65,15 +75,47 @@ impl Frame {
         let head = &mut self.head[..len.min(HEAD_LEN)];
         copy_head(head);
         self.layout = Layout::parse(head, len);
-        self.len = len as u32;
+        (self.len, self.head_len, self.vlan) = (len as u32, len.min(HEAD_LEN) as u8, 0);
         self.offload = offload;
-        if offload.fits(len, &self.layout) { Ok(()) } else { Err(DropReason::BadOffload) }
+        match offload.fits(len, &self.layout) {
+            true => Ok(()),
+            // Its headers go on beyond the head, so the offload may well be right.
+            false if self.layout.extended && self.layout.kind == Kind::Other => {
+                Err(DropReason::TooLong)
+            }
+            false => Err(DropReason::BadOffload),
+        }
     }
 
     /// The copied part.
     #[inline]
     pub fn head(&self) -> &[u8] {
-        &self.head[..self.size().min(HEAD_LEN)]
+        &self.head[..self.head_len.into()]
+    }
+
+    /// The VLAN that it is in without having its tag, or zero.
+    #[inline]
+    pub fn vlan(&self) -> u16 {
+        self.vlan
+    }
+
+    /// Puts a frame in a VLAN, for which it has no tag.
+    pub fn set_vlan(&mut self, vlan: u16) {
+        self.vlan = vlan;
+    }
+
+    /// Its VLAN, with or without a tag.
+    #[inline]
+    pub(crate) fn network(&self) -> u16 {
+        if self.vlan != 0 { self.vlan } else { self.layout.vlan }
+    }
+
+    /// Takes the outer tag out of a frame that has one.
+    pub(crate) fn untag(&mut self) {
+        self.head.copy_within(16.., 12);
+        (self.vlan, self.len, self.head_len) = (self.layout.vlan, self.len - 4, self.head_len - 4);
+        self.offload.checksum = self.offload.checksum.map(|(start, field)| (start - 4, field));
+        self.layout = Layout::parse(self.head(), self.size());
     }
 
     /// The length of the whole frame.
@@ -99,18 +141,13 @@ impl Frame {
         let (from_head, from_rest) = to.split_at_mut(head.len().min(to.len()));
         from_head.copy_from_slice(&head[..from_head.len()]);
         if !from_rest.is_empty() {
-            rest.read(offset.saturating_sub(HEAD_LEN), from_rest);
+            rest.read(offset.saturating_sub(self.head_len.into()), from_rest);
         }
     }
 
     /// The source and destination addresses of an IP packet, one after the other.
     pub(crate) fn addresses(&self) -> &[u8] {
-        let network = usize::from(self.layout.network);
-        if self.layout.ipv6 {
-            &self.head[network + 8..][..32]
-        } else {
-            &self.head[network + 12..][..8]
-        }
+        self.layout.addresses(&self.head)
     }
 
     /// The head from the transport header on.

@@ -68,7 +68,7 @@ impl Offload {
                 ]);
                 len += piece.len();
             }
-            put_be16(covered, offset.into(), !sum);
+            put_checksum(covered, offset.into(), sum);
         }
         Self { checksum: None, ..self }
     }
@@ -91,6 +91,12 @@ impl Offload {
         };
         self.checksum.is_none_or(in_frame) && self.gso.is_none_or(can_cut)
     }
+}
+
+/// Stores the checksum of bytes whose sum is `sum`.
+pub fn put_checksum(covered: &mut [u8], field: usize, sum: u16) {
+    // To UDP, zero means no checksum (RFC 768).
+    put_be16(covered, field, if sum == !0 && field == 6 { sum } else { !sum });
 }
 
 impl Offloads {

@@ -3,6 +3,7 @@
 use smoltcp::wire::{Ipv4Packet, Ipv6Packet, TcpPacket, checksum};
 
 use super::layout::{TCP, UDP};
+use super::offload::put_checksum;
 use super::{Frame, GsoKind, MAX_LEN, Payload, pseudo_header, put_be16};
 
 /// Turns a frame with an [`Offload`](super::Offload) into finished frames, one at a time.
@@ -80,7 +81,5 @@ impl Segmenter {
 }
 
 fn finish_checksum(covered: &mut [u8], field: usize) {
-    let sum = !checksum::data(covered);
-    // To UDP, zero means no checksum (RFC 768).
-    put_be16(covered, field, if sum == 0 && field == 6 { 0xffff } else { sum });
+    put_checksum(covered, field, checksum::data(covered));
 }

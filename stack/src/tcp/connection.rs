@@ -6,11 +6,11 @@ use super::reassembly::Island;
 use super::receiver::Receiver;
 use super::scoreboard::Run;
 use super::sender::Sender;
-use crate::arena::Record;
 use crate::counters::{PortCounters, SwitchReason};
 use crate::flow::{Leg, Syn};
 use crate::pool::{Buffer, Pool};
 use crate::port::CongestionControl;
+use crate::record::Record;
 use crate::time::{Instant, Micros, SECOND};
 
 /// How long a hand-back waits for holes to be filled, before it discards what lies beyond them.
@@ -67,8 +67,9 @@ pub struct Stream {
     pub receiver: Receiver,
     pub sender: Sender,
     pub buffer: Buffer,
-    /// The sequence number of its SYN.
-    pub initial: Seq,
+    /// Bytes up to here may have reached the other end without this sender: from an earlier
+    /// process, or directly.
+    pub passed: Option<Seq>,
     /// Data up to here goes on at once. What follows may wait to be merged, until `merge_until`.
     pub pushed: Seq,
     pub merge_until: Instant,
@@ -96,6 +97,9 @@ pub struct Connection {
     pub(super) is_bypassed: bool,
     /// A SYN that may be the start of a new connection, and its leg.
     pub(super) reopening: Option<(Leg, Syn)>,
+    pub(super) retransmits: u32,
+    /// When data from the wire last came out of order.
+    pub(super) hole_seen: Option<Instant>,
 }
 
 impl Connection {
@@ -108,6 +112,46 @@ impl Connection {
     pub fn bypassed(&mut self, now: Instant, reason: SwitchReason) {
         self.is_bypassed = true;
         self.hand_back(now, reason);
+    }
+
+    /// Seals the bytes that have come since the record was `saved`.
+    pub fn seal(&self, pool: &mut Pool, saved: Option<&Record>, record: &Record) {
+        for leg in Leg::BOTH {
+            let ledger = &record.ledgers[leg];
+            let sealed = saved
+                .filter(|saved| saved.terminated != 0)
+                .map(|saved| saved.ledgers[leg].received);
+            let from = sealed.map_or(ledger.delivered, |sealed| sealed.max(ledger.delivered));
+            pool.seal(&self.streams[leg].buffer, from, ledger.received);
+        }
+    }
+
+    /// Frees the chunks whose bytes are delivered.
+    pub fn trim(&mut self, pool: &mut Pool, record: &Record) {
+        for (stream, ledger) in self.streams.iter_mut().zip(&record.ledgers) {
+            pool.trim(&mut stream.buffer, ledger.delivered, stream.receiver.high(ledger));
+        }
+    }
+
+    /// Takes on what an earlier process owed. Returns false if there is no room for it.
+    pub fn refill(&mut self, cx: &mut Context, owed: &[Vec<&[u8]>; 2]) -> bool {
+        for leg in Leg::BOTH {
+            let (stream, ledger) = (&mut self.streams[leg], &cx.record.ledgers[leg]);
+            let mut seq = ledger.delivered;
+            if ledger.held() > 0 && !cx.pool.cover(&mut stream.buffer, seq, ledger.received) {
+                return false;
+            }
+            for piece in &owed[leg] {
+                let len = piece.len() as u32;
+                cx.pool.write(&stream.buffer, seq, len, |_, to| to.copy_from_slice(piece));
+                seq = seq + len;
+            }
+            // Whatever was on its way is lost, so each end is told where things stand, and asked.
+            stream.sender.start_timer(cx.now);
+            stream.receiver.ack_by(cx.now);
+            stream.question_due = true;
+        }
+        true
     }
 
     pub fn free(&mut self, shared: &mut Shared) {

@@ -8,14 +8,15 @@ use bytemuck::Zeroable;
 use super::congestion::Congestion;
 use super::connection::{Connection, Stream};
 use super::emit::TIMESTAMP_LEN;
+use super::output::LEAST_BUFFER;
 use super::receiver::{Receiver, RestingReceiver};
 use super::rtt::Rtt;
 use super::sender::{RestingSender, Sender};
 use super::{Flags, Segment, Seq};
-use crate::arena::{Ledger, Record};
 use crate::flow::{FlowId, Handshake, Leg};
 use crate::pool::Buffer;
 use crate::port::{CongestionControl, PortConfig, PortId};
+use crate::record::{Ledger, Record};
 use crate::time::{Instant, MILLI, Micros, SECOND};
 
 /// The least wait for a tail loss probe, by leg. A guest is far more often busy than lossy.
@@ -27,7 +28,7 @@ const QUIET_TIME: Micros = 10 * SECOND;
 struct RestingStream {
     receiver: RestingReceiver,
     sender: RestingSender,
-    initial: Seq,
+    passed: Option<Seq>,
     ident: u16,
 }
 
@@ -63,8 +64,13 @@ impl Dormant {
             end.window_shift = answer.options.window_shift.and(options.window_shift).unwrap_or(0);
             let start = syns[leg].seq + 1;
             let edge = start + syns[leg.other()].window.into();
-            record.ledgers[leg] =
-                Ledger { delivered: start, received: start, edge, ..Ledger::zeroed() };
+            record.ledgers[leg] = Ledger {
+                initial: syns[leg].seq,
+                delivered: start,
+                received: start,
+                edge,
+                ..Ledger::zeroed()
+            };
         }
 
         let streams = Leg::BOTH.map(|leg| {
@@ -81,11 +87,39 @@ impl Dormant {
                     max_window: syns[to].window.into(),
                     rtt,
                 },
-                initial: syns[leg].seq,
+                passed: None,
                 ident: ledger.received.0 as u16,
             }
         });
         Self { streams, heard: now, control: config.congestion }
+    }
+
+    /// Goes on from a record alone. `passed` is how far each stream may already have got.
+    pub fn resume(now: Instant, record: &Record, config: PortConfig, passed: [Seq; 2]) -> Self {
+        let streams = Leg::BOTH.map(|leg| {
+            let ledger = &record.ledgers[leg];
+            // What was offered is not known. The far edge could promise more than the pool has.
+            let offered = ledger.edge.min(ledger.received + LEAST_BUFFER);
+            RestingStream {
+                receiver: RestingReceiver {
+                    offered,
+                    told_edge: offered,
+                    ts_recent: record.ends[leg].ts_val,
+                },
+                sender: RestingSender {
+                    window_seq: record.ledgers[leg.other()].delivered.back(1),
+                    max_window: ledger.edge.beyond(ledger.delivered).max(65535),
+                    rtt: Rtt::default(),
+                },
+                passed: Some(passed[leg]),
+                ident: ledger.received.0 as u16,
+            }
+        });
+        Self { streams, heard: now, control: config.congestion }
+    }
+
+    pub(super) fn wire_rtt(&self) -> Micros {
+        self.streams[Leg::Guest].sender.rtt.smoothed()
     }
 
     pub fn wake(&self, now: Instant, flow: FlowId, record: &Record) -> Connection {
@@ -94,7 +128,7 @@ impl Dormant {
             - TIMESTAMP_LEN * u16::from(record.timestamps);
         let streams = Leg::BOTH.map(|leg| {
             let (ledger, to) = (&record.ledgers[leg], leg.other());
-            let RestingStream { receiver, sender, initial, ident } = self.streams[leg];
+            let RestingStream { receiver, sender, passed, ident } = self.streams[leg];
             let control = (to == Leg::Wire).then_some(self.control);
             let congestion = Congestion::new(control, mss.into(), ledger.delivered);
             Stream {
@@ -108,7 +142,7 @@ impl Dormant {
                     PROBE_FLOOR[to],
                 ),
                 buffer: Buffer::new(flow, leg, PortId(record.ports[Leg::Guest])),
-                initial,
+                passed,
                 pushed: ledger.received,
                 merge_until: now,
                 ident,
@@ -126,6 +160,8 @@ impl Dormant {
             leaving: None,
             is_bypassed: false,
             reopening: None,
+            retransmits: 0,
+            hole_seen: None,
         }
     }
 }
@@ -133,7 +169,7 @@ impl Dormant {
 impl Connection {
     /// When it may come to rest, if nothing happens before.
     pub(super) fn rests_at(&self, record: &Record) -> Instant {
-        let unused = |leg: Leg| record.ledgers[leg].end() == self.streams[leg].initial + 1;
+        let unused = |leg: Leg| record.ledgers[leg].end() == record.ledgers[leg].initial + 1;
         let quiet_time = if Leg::BOTH.into_iter().all(unused) { 0 } else { QUIET_TIME };
         self.challenge_at.max(self.heard + quiet_time)
     }
@@ -152,7 +188,7 @@ impl Connection {
                 return None;
             }
             let (receiver, sender) = (stream.receiver.rest(ledger)?, stream.sender.rest()?);
-            Some(RestingStream { receiver, sender, initial: stream.initial, ident: stream.ident })
+            Some(RestingStream { receiver, sender, passed: stream.passed, ident: stream.ident })
         };
         let streams = [rest(Leg::Guest)?, rest(Leg::Wire)?];
         Some(Dormant { streams, heard: self.heard, control: self.control })

@@ -3,10 +3,10 @@
 use smoltcp::wire::checksum;
 
 use super::{Flags, Seq};
-use crate::arena::Record;
 use crate::flow::Leg;
 use crate::frame::{ETHERNET_LEN, Gso, GsoKind, Offload, TCP, pseudo_header};
 use crate::port::{Full, Links, PortId};
+use crate::record::Record;
 
 pub const TIMESTAMP_LEN: u16 = 12;
 const ECT0: u8 = 2;

@@ -3,7 +3,6 @@
 use super::connection::{Connection, Context, Fate};
 use super::emit::TIMESTAMP_LEN;
 use super::{Flags, Segment, Seq, TooBig};
-use crate::arena::commit;
 use crate::counters::{DropReason, SwitchReason};
 use crate::flow::{Leg, Syn};
 use crate::frame::{Frame, Payload};
@@ -89,12 +88,12 @@ impl Connection {
                 (Verdict::Forward, Fate::Closed)
             }
             (true, _) => self.handle_reset(cx, leg, segment),
-            (false, Some((_, syn))) if segment.seq != self.streams[leg].initial => {
+            (false, Some((_, syn))) if segment.seq != cx.record.ledgers[leg].initial => {
                 (Verdict::Forward, Fate::Reopened(syn))
             }
             // Only the other end knows whether this is a duplicate, a forgery or a new connection.
             (false, _) => {
-                if segment.flags.is_first_syn() && segment.seq != self.streams[leg].initial {
+                if segment.flags.is_first_syn() && segment.seq != cx.record.ledgers[leg].initial {
                     self.reopening = Some((leg, Syn::new(cx.now, segment)));
                 }
                 self.streams[leg].awaits_answer = true;
@@ -123,7 +122,8 @@ impl Connection {
         let (receiver, ledger) = (&self.streams[leg].receiver, &cx.record.ledgers[leg]);
         // A retransmission, or the ACK of a sender that went back to retransmit, still has news.
         let oldest = ledger.received.back(self.streams[leg].sender.max_window.max(65536));
-        let in_window = segment.seq.is_within(oldest, receiver.offered.max(ledger.end()) + 1);
+        let in_window =
+            segment.seq.is_within(oldest, receiver.offered.max(ledger.edge).max(ledger.end()) + 1);
         let stale = cx.record.timestamps != 0
             && segment.timestamp.is_some_and(|(value, _)| Seq(value) < Seq(receiver.ts_recent));
         if !in_window || stale {
@@ -132,11 +132,14 @@ impl Connection {
 
         let (stream, ledger) =
             (&mut self.streams[leg.other()], &mut cx.record.ledgers[leg.other()]);
-        if self.is_bypassed && segment.ack.beyond(stream.sender.next) > 0 {
+        let next = stream.sender.next;
+        stream.passed.take_if(|passed| *passed <= next);
+        let may_be = stream.passed.is_some_and(|passed| segment.ack.is_within(next, passed));
+        if (self.is_bypassed || may_be) && segment.ack.beyond(next) > 0 {
             stream.sender.next = segment.ack;
             if segment.ack > ledger.end() {
-                stream.receiver.reassembly.clear(cx.islands);
-                ledger.received = segment.ack.back(ledger.fin.into());
+                let received = segment.ack.back(ledger.fin.into());
+                ledger.received = stream.receiver.reassembly.advance(cx.islands, received);
             }
         }
         segment.ack.is_within(ledger.delivered.back(stream.sender.max_window), stream.sender.next)
@@ -189,10 +192,12 @@ impl Connection {
         if segment.ack < ledger.delivered {
             return;
         }
-        stream.sender.on_ack(cx.now, ledger, segment, window, cx.record.ecn != 0, cx.runs);
+        let rtt =
+            stream.sender.on_ack(cx.now, ledger, segment, window, cx.record.ecn != 0, cx.runs);
         ledger.urgent &= u8::from(ledger.urgent_end > ledger.delivered);
-        commit();
-        cx.pool.trim(&mut stream.buffer, ledger.delivered, stream.receiver.high(ledger));
+        if let (Some(rtt), Leg::Wire) = (rtt, leg) {
+            cx.counters.rtt.add(rtt);
+        }
     }
 
     /// A keep-alive or a window probe: it carries nothing that could be taken, and wants an answer.
@@ -257,5 +262,16 @@ impl Connection {
             && ledger.received == segment.seq + segment.len;
         stream.pushed =
             if more_follows { stream.pushed.max(ledger.delivered) } else { ledger.received };
+
+        if segment.seq > ledger.received {
+            self.hole_seen = self
+                .hole_seen
+                .filter(|_| leg == Leg::Guest)
+                .or((leg == Leg::Wire).then_some(cx.now));
+            // The missing bytes may have passed directly, and the news of that been missed.
+            if stream.passed.is_some_and(|passed| passed > ledger.received) {
+                self.ask_other_end(cx, leg);
+            }
+        }
     }
 }

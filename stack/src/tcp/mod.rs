@@ -3,13 +3,14 @@
 //! A connection is two streams. Each is received on one leg, held in the pool and sent on the
 //! other, under the sequence numbers that its end chose. Both legs run the same code: the guest leg
 //! differs only in settings (no pacing, a large first window, merged frames). The durable part of
-//! a stream is its [`Ledger`](crate::arena::Ledger) in the arena; all that is here can be relearned.
+//! a stream is its [`Ledger`](crate::record::Ledger) and its bytes; all that is here can be relearned.
 
 mod bbr;
 mod congestion;
 mod connection;
 mod cubic;
 mod delivery;
+mod diagnose;
 mod dormant;
 mod emit;
 mod hystart;
@@ -28,6 +29,7 @@ mod too_big;
 
 pub use connection::{Connection, Context, Fate, Shared};
 pub use dormant::Dormant;
+pub use emit::Outgoing;
 pub use segment::{Flags, Segment, SynOptions};
 pub use seq::Seq;
 pub use too_big::TooBig;

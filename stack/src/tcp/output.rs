@@ -5,18 +5,18 @@ use super::emit::{Outgoing, TIMESTAMP_LEN, gso_kind};
 use super::receiver::Offer;
 use super::sender::{Expiry, Plan};
 use super::{Flags, Seq};
-use crate::arena::Record;
 use crate::counters::SwitchReason;
 use crate::flow::{Backlog, FlowStatus, Leg};
 use crate::frame::Offloads;
 use crate::pool::MAX_PIECES;
 use crate::port::{Full, Links, PortId};
+use crate::record::Record;
 use crate::time::{Instant, Micros, SECOND};
 
 /// What is left of 64 KB behind the longest headers that a data segment has.
 const MAX_FRAME: u32 = 65535 - 14 - 40 - 32;
 /// A guest may always have this much on its way to the wire: enough for a few large frames.
-const LEAST_BUFFER: u32 = 512 << 10;
+pub const LEAST_BUFFER: u32 = 512 << 10;
 /// However full the pool is. It is two units of the coarsest window scale, so it never rounds to zero.
 const LEAST_WINDOW: u32 = 2 << 14;
 /// How much of a guest's data one ACK may cover. Each ACK costs the guest an interrupt.
@@ -97,9 +97,15 @@ impl Connection {
         for to in Leg::BOTH.into_iter().filter(|&to| record.ledgers[to].reset == 0) {
             let (stream, ledger) = (&self.streams[to.other()], &record.ledgers[to.other()]);
             deadline = deadline.min(stream.sender.deadline(ledger));
+            // An ACK that is overdue has found its port full.
+            deadline = deadline.min(
+                Some(self.streams[to].receiver.deadline())
+                    .filter(|&at| at > now)
+                    .unwrap_or(deadline),
+            );
             if status.blocked[to].is_none() {
                 deadline = deadline.min(stream.sender.pacing_deadline(now, ledger));
-                deadline = deadline.min(self.streams[to].receiver.deadline());
+
                 if to == Leg::Guest
                     && stream.sender.next < ledger.received
                     && stream.merge_until > now
@@ -121,10 +127,8 @@ impl Connection {
     /// Data beyond a hole was SACKed, not acknowledged, so its sender still has it.
     fn expire_holes(&mut self, cx: &mut Context) {
         if cx.now >= self.holes_expire() {
-            for (stream, ledger) in self.streams.iter_mut().zip(&cx.record.ledgers) {
-                stream.receiver.reassembly.clear(cx.islands);
-                cx.pool.trim(&mut stream.buffer, ledger.delivered, ledger.received);
-            }
+            self.streams.iter_mut().for_each(|stream| stream.receiver.reassembly.clear(cx.islands));
+            self.trim(cx.pool, cx.record);
         }
     }
 
@@ -137,6 +141,11 @@ impl Connection {
     ) -> Result<Fate, Full> {
         let from = to.other();
         let (stream, ledger) = (&mut self.streams[from], cx.record.ledgers[from]);
+        let port = PortId(cx.record.ports[to]);
+        let only_waits = stream.sender.next == ledger.delivered && ledger.edge > ledger.delivered;
+        if only_waits && out.links.is_alive(port) {
+            stream.sender.start_timer(cx.now);
+        }
         match stream.sender.expire(cx.now, &ledger, cx.runs) {
             Expiry::None => {}
             Expiry::ProbeWindow => stream.question_due = true,
@@ -148,12 +157,17 @@ impl Connection {
         }
 
         let stop = out.status.bytes + out.budget;
-        while let Some(plan) = self.plan(cx, to, segments) {
+        let largest = if segments { out.links.burst(port).min(MAX_FRAME) } else { 0 };
+        while let Some(plan) = self.plan(cx, to, largest) {
             if out.status.bytes >= stop {
                 out.status.unfinished = true;
                 break;
             }
-            self.send_data(cx, to, plan, out)?;
+            if self.send_data(cx, to, plan, out).is_err() {
+                // An ACK may pass where data has to wait its turn.
+                out.status.blocked[to] = Some(port);
+                break;
+            }
         }
 
         if ledger.reset != 0 && ledger.is_settled() {
@@ -187,12 +201,12 @@ impl Connection {
         self.streams[to].receiver.offer(&cx.record.ledgers[to], edge, shift)
     }
 
-    fn plan(&mut self, cx: &Context, to: Leg, segments: bool) -> Option<Plan> {
+    fn plan(&mut self, cx: &Context, to: Leg, largest: u32) -> Option<Plan> {
         let (stream, ledger) = (&mut self.streams[to.other()], &cx.record.ledgers[to.other()]);
         let sender = &mut stream.sender;
         // Neither an urgent pointer nor CWR survives segmentation everywhere.
-        let single = !segments || ledger.urgent != 0 || (sender.cwr_due && cx.record.ecn != 0);
-        let max_frame = if single { sender.mss() } else { MAX_FRAME };
+        let single = ledger.urgent != 0 || (sender.cwr_due && cx.record.ecn != 0);
+        let max_frame = if single { 0 } else { largest }.max(sender.mss());
 
         // A push waits only behind a frame that the guest is still busy with.
         let wanted_now = stream.pushed > sender.next && sender.in_flight() < MAX_FRAME / 2;
@@ -240,6 +254,7 @@ impl Connection {
         out.status.bytes += len;
         if plan.again {
             cx.counters.retransmits[to] += u64::from(pieces);
+            self.retransmits = self.retransmits.saturating_add(pieces);
         }
         Ok(())
     }

@@ -3,10 +3,10 @@
 use super::connection::Context;
 use super::reassembly::Reassembly;
 use super::{Flags, Segment, Seq};
-use crate::arena::{Ledger, commit};
 use crate::flow::Leg;
 use crate::frame::Payload;
 use crate::pool::Buffer;
+use crate::record::Ledger;
 use crate::time::{Instant, MILLI, Micros};
 
 /// The longest that an ACK waits for data to ride on.
@@ -125,7 +125,6 @@ impl Receiver {
             }
             if start == before {
                 let received = self.reassembly.advance(cx.islands, end);
-                commit();
                 ledger.received = received;
                 cx.counters.terminated_bytes[leg] += u64::from(received - before);
                 self.ack_by(cx.now + ACK_DELAY);
@@ -140,7 +139,6 @@ impl Receiver {
         }
         if self.fin_at == Some(ledger.received) {
             self.reassembly.clear(cx.islands);
-            commit();
             ledger.fin = 1;
         }
         self.fin_at = self.fin_at.filter(|&at| at > ledger.received);

@@ -5,9 +5,9 @@ use std::ops::BitOr;
 use smoltcp::wire::{Ipv4Packet, Ipv6Packet, TcpOption, TcpPacket};
 
 use super::Seq;
-use crate::arena::End;
 use crate::counters::SwitchReason;
 use crate::frame::{ETHERNET_LEN, Frame, be16};
+use crate::record::End;
 
 /// Below this, headers leave too little room for data.
 const LEAST_MSS: u16 = 64;

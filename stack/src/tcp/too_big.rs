@@ -4,7 +4,7 @@ use smoltcp::wire::checksum;
 
 use super::Seq;
 use crate::flow::{FlowKey, Leg};
-use crate::frame::{Frame, Payload, TCP, be16, put_be16};
+use crate::frame::{Frame, TCP, be16, put_be16};
 
 /// Offsets are from the start of the ICMP header.
 pub struct TooBig {
@@ -15,8 +15,8 @@ pub struct TooBig {
 }
 
 impl TooBig {
-    /// The frame must be of [`Kind::Icmp`](crate::frame::Kind::Icmp).
-    pub fn parse(frame: &Frame, rest: &(impl Payload + ?Sized)) -> Option<Self> {
+    /// The frame must be of [`Kind::Icmp`](crate::frame::Kind::Icmp). Its checksum is not checked.
+    pub fn read(frame: &Frame) -> Option<Self> {
         let icmp = frame.transport();
         // Smaller claims are raised to these, as by Linux, so that a forged one does little harm.
         let (mss, addresses) = match (frame.layout.ipv6, icmp.get(..18)?) {
@@ -27,13 +27,23 @@ impl TooBig {
             _ => return None,
         };
         let seq = Seq(u32::from_be_bytes(*icmp.get(addresses.end + 4..)?.first_chunk()?));
-        frame.icmp_checksum_holds(rest).then_some(Self { mss, seq, addresses })
+        Some(Self { mss, seq, addresses })
+    }
+
+    /// The hash of the quoted segment's flow.
+    pub fn hash(&self, frame: &Frame) -> u32 {
+        self.key(frame, Leg::Wire).hash()
     }
 
     /// The key of the quoted segment's flow, if the message came from `leg`.
     pub fn key(&self, frame: &Frame, leg: Leg) -> FlowKey {
         let icmp = frame.transport();
-        FlowKey::new(leg.other(), &icmp[self.addresses.clone()], &icmp[self.addresses.end..])
+        FlowKey::new(
+            leg.other(),
+            frame.vlan(),
+            &icmp[self.addresses.clone()],
+            &icmp[self.addresses.end..],
+        )
     }
 
     /// Makes the message quote another sequence number (RFC 1624).

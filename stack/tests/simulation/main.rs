@@ -1,4 +1,5 @@
 //! The stack between two endpoints, on links that lose, reorder, duplicate, corrupt and stall.
+//! It hands back, takes over again, and dies and recovers, also between any two writes to its arena.
 //!
 //! A [`monitor`] at the stack's edge checks rules 1 to 4 for every frame. `TCPS_SEEDS=N` sets how
 //! many seeds run, and `TCPS_SEED=N` replays one and prints its frames. [`scripts`] has the cases
@@ -50,6 +51,10 @@ fn the_rules_hold_for_every_seed() {
             "no memory",
             "obstacle",
             "retransmitted",
+            "taken over again",
+            "recovered",
+            "recovered in debt",
+            "died between writes",
         ] {
             assert!(tally.contains_key(event), "no seed had the event {event:?}");
         }

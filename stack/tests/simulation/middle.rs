@@ -4,7 +4,7 @@ use tcps_stack::*;
 
 use crate::packet::ethernet;
 
-pub const GUEST: PortId = PortId(1);
+pub const GUEST: PortId = PortId(MAX_UPLINKS);
 const PORTS: [PortId; 2] = [GUEST, PortId::UPLINK];
 
 /// A frame that left, in finished pieces.
@@ -79,18 +79,13 @@ impl<'a> Middle<'a> {
     ) -> Self {
         let limits = Limits { flows: 16, buffer_bytes };
         *memory = vec![0; limits.arena_len()];
-        let mut stack = Stack::new(limits, memory);
-        stack.configure(GUEST, config);
+        let mut stack = Stack::new(limits, Shard::ONLY, memory, true);
         for leg in Leg::BOTH {
-            stack.set_offloads(PORTS[leg], offloads[leg]);
+            stack.configure(Instant(0), PORTS[leg], config);
+            stack.set_device(PORTS[leg], Some(offloads[leg]));
             // What ARP would have taught it.
-            stack
-                .classify(
-                    Instant(0),
-                    PORTS[leg],
-                    &load(&ethernet(leg, false), Offload::NONE).unwrap().0,
-                )
-                .unwrap();
+            let (mut frame, _) = load(&ethernet(leg, false), Offload::NONE).unwrap();
+            stack.admit(Instant(0), PORTS[leg], &mut frame).unwrap();
         }
         Self {
             stack,
@@ -107,7 +102,8 @@ impl<'a> Middle<'a> {
 
     pub fn receive(&mut self, now: u64, from: Leg, bytes: &[u8]) -> Verdict {
         let (mut frame, rest) = load(bytes, Offload::NONE).unwrap();
-        let route = self.stack.classify(Instant(now), PORTS[from], &frame).unwrap();
+        let mut route = self.stack.admit(Instant(now), PORTS[from], &mut frame).unwrap();
+        self.stack.sort(Instant(now), &mut route, &frame);
         let verdict = self.stack.handle(Instant(now), &route, &mut frame, rest);
         self.target = route.target;
         if verdict == Verdict::Forward {

@@ -60,6 +60,12 @@ impl Monitor {
         self.ends[to.other()].ack >= self.ends[to].promised
     }
 
+    /// A new stack tells both ends where things stand, whatever they have asked.
+    pub fn on_recovery(&mut self, now: u64) {
+        self.last_news = now;
+        self.ends.iter_mut().for_each(|end| end.probing = false);
+    }
+
     pub fn on_arrival(&mut self, now: u64, from: Leg, packet: &Packet) {
         self.ends[from].timestamps.extend(packet.timestamp.map(|(value, _)| value));
         self.ends[from].reset |= packet.has(RST);

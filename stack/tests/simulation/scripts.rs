@@ -18,8 +18,8 @@ const START: [u32; 2] = [1_000_000, 5_000_000];
 const REFUSED: Verdict = Verdict::Drop(DropReason::Unacceptable);
 
 /// A connection from the guest, over a wire with a round trip of 10 ms. Positions are offsets.
-struct Script {
-    middle: Middle<'static>,
+struct Script<'a> {
+    middle: Middle<'a>,
     now: u64,
     /// What each end acknowledges, and its window in units of 128 bytes.
     acks: [u32; 2],
@@ -27,7 +27,7 @@ struct Script {
     clocks: [u32; 2],
 }
 
-impl Script {
+impl<'a> Script<'a> {
     fn open() -> Self {
         Self::open_with(|_, _| {})
     }
@@ -37,8 +37,14 @@ impl Script {
     }
 
     fn open_as(congestion: CongestionControl, change: impl Fn(Leg, &mut Packet)) -> Self {
-        let config = PortConfig { offload: true, congestion };
-        let middle = Middle::new(Box::leak(Box::default()), 8 << 20, config, [Offloads::ALL; 2]);
+        let config = PortConfig { offload: true, congestion, ..PortConfig::default() };
+        Self::open_on(
+            Middle::new(Box::leak(Box::default()), 8 << 20, config, [Offloads::ALL; 2]),
+            change,
+        )
+    }
+
+    fn open_on(middle: Middle<'a>, change: impl Fn(Leg, &mut Packet)) -> Self {
         let mut script =
             Self { middle, now: 0, acks: [0; 2], windows: [8000; 2], clocks: [100; 2] };
         for (from, flags, pause) in [(Guest, SYN, 10 * MS), (Wire, SYN | ACK, 50)] {
@@ -500,4 +506,41 @@ fn a_connection_finds_an_address_that_is_forgotten_but_a_repeated_syn_is_flooded
         script.flag(Guest, 500, SYN);
         assert_eq!(script.middle.target, Target::Flood);
     }
+}
+
+#[test]
+fn a_damaged_arena_yields_the_right_bytes_or_a_reset() {
+    let mut arena = Vec::new();
+    let config = PortConfig { offload: true, ..PortConfig::default() };
+    let start = |memory| Middle::new(memory, 128 << 10, config, [Offloads::ALL; 2]);
+    let mut script = Script::open_on(start(&mut arena), |_, _| {});
+    [Guest, Wire]
+        .into_iter()
+        .for_each(|from| assert_eq!(script.data(from, 0, 9000), Verdict::Consumed));
+    drop(script);
+    let (used, mut outcomes): (Vec<_>, _) =
+        ((0..arena.len()).filter(|&at| arena[at] != 0).collect(), [0; 3]);
+
+    for seed in 0..3000 {
+        let (mut random, mut damaged, mut memory) =
+            (fastrand::Rng::with_seed(seed), arena.clone(), Vec::new());
+        for _ in 0..random.usize(1..4) {
+            damaged[used[random.usize(..used.len()) >> random.usize(..10)]] ^= random.u8(1..);
+        }
+        let saved = tcps_stack::Saved::read(&damaged);
+        let mut middle = Middle::new(&mut memory, 128 << 10, config, [Offloads::ALL; 2]);
+        let recovered = middle.stack.recover(tcps_stack::Instant(0), &saved);
+        middle.transmit(2 * MS, u32::MAX / 2);
+        let pieces = middle.ports.sent.iter().flat_map(|sent| {
+            sent.pieces.iter().map(|frame| Packet::decode(frame, sent.to.other()))
+        });
+        let payload: Vec<_> = pieces.flatten().flat_map(|packet| packet.payload).collect();
+        assert_eq!(payload, vec![7; 18_000 * recovered.whole as usize], "seed {seed}");
+        assert!(
+            recovered.whole == 1 || saved.damage.is_some(),
+            "seed {seed}: the loss went unnoticed"
+        );
+        outcomes[if recovered.whole == 1 { 0 } else { 1 + usize::from(recovered.reset == 0) }] += 1;
+    }
+    assert!(outcomes.iter().all(|&count| count > 20), "{outcomes:?}");
 }

@@ -1,9 +1,13 @@
 //! One seed's run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use fastrand::Rng;
-use tcps_stack::{CongestionControl, Instant, Leg, Offloads, PortConfig, SwitchReason};
+use tcps_stack::{
+    CongestionControl, Full, Instant, Leg, Offloads, PortConfig, PortCounters, Saved, SwitchReason,
+    crash_after,
+};
 
 use crate::endpoint::{Application, Ending, Tcp};
 use crate::middle::{GUEST, Middle};
@@ -48,17 +52,33 @@ impl Link {
     }
 }
 
-struct World<'a> {
+/// The stack dies at the first write to its arena, after a time and so many writes.
+#[derive(Clone, Copy, Debug)]
+struct Crash {
+    at: u64,
+    writes: Option<u32>,
+    downtime: u64,
+}
+
+struct World {
     random: Rng,
     now: u64,
-    middle: Middle<'a>,
+    config: PortConfig,
+    /// The next is last.
+    crashes: Vec<Crash>,
+    /// Frames for the stack are lost before this.
+    back_at: u64,
+    /// Of the stacks that have died.
+    earlier: PortCounters,
+    events: BTreeSet<&'static str>,
     monitor: Monitor,
     ends: [Application; 2],
     links: [Link; 2],
     /// By time of arrival: the leg, whether it is on its way to the stack, and the frame.
     in_transit: BTreeMap<(u64, u64), (Leg, bool, Vec<u8>)>,
     frames: u64,
-    hand_back_at: u64,
+    /// When offload is turned off or on. The next is last.
+    toggles: Vec<u64>,
     /// An end that falls silent for good, once it has read this much.
     vanishes: Option<(Leg, usize)>,
     verbose: bool,
@@ -113,23 +133,38 @@ pub fn run(seed: u64, verbose: bool) -> Vec<&'static str> {
     let congestion = pick(&mut random, &[CongestionControl::Cubic, CongestionControl::Bbr]);
     let offloads =
         [(); 2].map(|()| pick(&mut random, &[Offloads::ALL, Offloads::ALL, Offloads::default()]));
-    let (mut memory, pool) =
-        (Vec::new(), pick(&mut random, &[96 << 10, 4 << 20, 4 << 20, 4 << 20]));
+    let pool = pick(&mut random, &[96 << 10, 4 << 20, 4 << 20, 4 << 20]);
     let guest_is_faulty = random.u8(..4) == 0;
     let links = [Link::new(&mut random, guest_is_faulty), Link::new(&mut random, true)];
     // smoltcp does not give up on its own, so it is the one to vanish.
     let vanishing = smoltcp.unwrap_or(client);
     let vanishes = (random.u8(..12) == 0)
         .then(|| (vanishing, random.usize(..=ends[vanishing.other()].to_send)));
-    let hand_back_at =
-        if random.u8(..6) == 0 { random.u64(..60 * links[1].delay + 10_000) } else { u64::MAX };
+    let moments = |random: &mut Rng, counts: &[usize]| {
+        let count = pick(random, counts);
+        let mut times: Vec<_> =
+            (0..count).map(|_| random.u64(..60 * links[1].delay + 10_000)).collect();
+        times.sort_by_key(|&time| std::cmp::Reverse(time));
+        times
+    };
+    let toggles = moments(&mut random, &[0, 0, 0, 0, 0, 1, 2, 4]);
+    let crashes = moments(&mut random, &[0, 0, 0, 1, 2, 6]).into_iter().map(|at| Crash {
+        at,
+        writes: (random.u8(..4) > 0).then(|| random.u32(..12)),
+        downtime: pick(&mut random, &[0, 1_000, 200_000, 3 * SECOND]),
+    });
+    let crashes: Vec<_> = crashes.collect();
     if verbose {
         println!(
-            "{settings:#?} {links:#?} smoltcp {smoltcp:?} {congestion:?} pool {pool} {vanishes:?} hand-back {hand_back_at}"
+            "{settings:#?} {links:#?} smoltcp {smoltcp:?} {congestion:?} pool {pool} {vanishes:?} {toggles:?} {crashes:?}"
         );
     }
     let mut world = World {
-        middle: Middle::new(&mut memory, pool, PortConfig { offload: true, congestion }, offloads),
+        config: PortConfig { offload: true, congestion, ..PortConfig::default() },
+        crashes,
+        back_at: 0,
+        earlier: PortCounters::default(),
+        events: BTreeSet::new(),
         monitor: Monitor::default(),
         in_transit: BTreeMap::new(),
         now: 0,
@@ -137,44 +172,107 @@ pub fn run(seed: u64, verbose: bool) -> Vec<&'static str> {
         random,
         ends,
         links,
-        hand_back_at,
+        toggles,
         vanishes,
         verbose,
     };
-    while world.now < END_OF_TIME {
-        world.now = world.step();
-        assert!(world.frames < 2_000_000, "frames without end");
+    let mut old = Vec::new();
+    loop {
+        let mut memory = Vec::new();
+        let mut middle = Middle::new(&mut memory, pool, world.config, offloads);
+        if !old.is_empty() {
+            world.recover(&mut middle, &old);
+        }
+        match catch_unwind(AssertUnwindSafe(|| world.live(&mut middle))) {
+            Ok(true) => {
+                return world
+                    .judge(&middle, settings.iter().any(|settings| settings.obstacle.is_some()));
+            }
+            Ok(false) => {}
+            Err(cause) if cause.is::<Full>() => drop(world.events.insert("died between writes")),
+            Err(cause) => resume_unwind(cause),
+        }
+        // What it had made may or may not have left.
+        if world.random.bool() {
+            middle.ports.sent.clear();
+        }
+        world.send(&mut middle);
+        world.earlier.merge(middle.counters());
+        world.back_at = world.now + world.crashes.pop().unwrap().downtime;
+        drop(middle);
+        old = memory;
     }
-    world.judge(settings.iter().any(|settings| settings.obstacle.is_some()))
 }
 
-impl World<'_> {
+impl World {
+    /// Returns false if the stack is to die now.
+    fn live(&mut self, middle: &mut Middle) -> bool {
+        let mut armed = false;
+        while self.now < END_OF_TIME {
+            if let Some(crash) = self.crashes.last().filter(|crash| !armed && crash.at <= self.now)
+            {
+                if crash.writes.is_none() {
+                    return false;
+                }
+                crash_after(crash.writes);
+                armed = true;
+            }
+            self.now = self.step(middle);
+            assert!(self.frames < 2_000_000, "frames without end");
+        }
+        crash_after(None);
+        true
+    }
+
+    fn recover(&mut self, middle: &mut Middle, old: &[u8]) {
+        let saved = Saved::read(old);
+        assert_eq!(saved.damage, None, "a crash looks like damage");
+        let recovered = middle.stack.recover(Instant(self.now), &saved);
+        assert_eq!(recovered.reset, 0);
+        if self.verbose {
+            println!("{:>12} {recovered:?}", self.now);
+        }
+        self.events.extend((recovered.whole > 0).then_some("recovered"));
+        self.events.extend((middle.stack.usage().buffer_bytes > 0).then_some("recovered in debt"));
+        // It may have died before it could note that it had stepped out, or in.
+        self.monitor.stepped_out &= middle.counters().terminated == 0;
+        self.monitor.on_recovery(self.now);
+    }
+
+    fn counters(&self, middle: &Middle) -> PortCounters {
+        let mut counters = *middle.counters();
+        counters.merge(&self.earlier);
+
+        counters
+    }
+
     fn is_gone(&self, leg: Leg) -> bool {
-        let begun = self.middle.counters().takeovers > 0;
-        begun
+        self.events.contains("taken over")
             && self
                 .vanishes
                 .is_some_and(|(end, after)| end == leg && self.ends[leg].received >= after)
     }
 
     /// Does all that is due now, and returns the time of the next step.
-    fn step(&mut self) -> u64 {
+    fn step(&mut self, middle: &mut Middle) -> u64 {
         let (now, mut next) = (self.now, END_OF_TIME);
         while let Some(entry) = self.in_transit.first_entry().filter(|entry| entry.key().0 <= now) {
             match entry.remove() {
-                (leg, true, frame) => self.arrive(leg, &frame),
+                (leg, true, frame) if now >= self.back_at => self.arrive(middle, leg, &frame),
                 (leg, false, frame) if !self.is_gone(leg) => self.ends[leg].tcp.input(now, &frame),
                 _ => {}
             }
         }
-        if self.hand_back_at <= now {
-            self.hand_back_at = u64::MAX;
-            self.middle.stack.hand_back(Instant(now), GUEST);
+        if self.toggles.pop_if(|at| *at <= now).is_some() {
+            self.config.offload ^= true;
+            middle.stack.configure(Instant(now), GUEST, self.config);
         }
-        self.middle.ports.full =
+        middle.ports.full =
             self.links.each_ref().map(|link| (link.stall.0..link.stall.1).contains(&now));
-        self.middle.transmit(now, pick(&mut self.random, &[1, 128 << 10]));
-        self.depart();
+        if now >= self.back_at {
+            middle.transmit(now, pick(&mut self.random, &[1, 128 << 10]));
+            self.depart(middle);
+        }
 
         for leg in Leg::BOTH {
             if !self.is_gone(leg) {
@@ -186,26 +284,26 @@ impl World<'_> {
             next = next.min(Some(self.links[leg].stall.1).filter(|&end| end > now).unwrap_or(next));
         }
         let arrival = self.in_transit.first_key_value().map_or(next, |(&(at, _), _)| at);
-        next.min(arrival).min(self.middle.stack.next_timer().0).min(self.hand_back_at).max(now + 1)
+        let timer = if now < self.back_at { self.back_at } else { middle.stack.next_timer().0 };
+        next.min(arrival).min(timer).min(*self.toggles.last().unwrap_or(&next)).max(now + 1)
     }
 
-    fn arrive(&mut self, from: Leg, frame: &[u8]) {
+    fn arrive(&mut self, middle: &mut Middle, from: Leg, frame: &[u8]) {
         let packet = Packet::decode(frame, from);
         packet.iter().for_each(|packet| self.monitor.on_arrival(self.now, from, packet));
-        let verdict = self.middle.receive(self.now, from, frame);
+        let verdict = middle.receive(self.now, from, frame);
         if self.verbose {
             println!("{:>12} from {from:?} {packet:?} {verdict:?}", self.now);
         }
-        if let Some(sent) = self.middle.ports.sent.last() {
+        if let Some(sent) = middle.ports.sent.last() {
             assert_eq!(sent.pieces, [frame], "rule 4: a frame was changed on its way");
         }
-        self.depart();
+        self.depart(middle);
     }
 
-    fn depart(&mut self) {
-        let counters = *self.middle.counters();
-        self.monitor.gave_up = counters.timeouts > 0;
-        for sent in std::mem::take(&mut self.middle.ports.sent) {
+    fn send(&mut self, middle: &mut Middle) {
+        self.monitor.gave_up = self.counters(middle).timeouts > 0;
+        for sent in std::mem::take(&mut middle.ports.sent) {
             for frame in sent.pieces {
                 if sent.made {
                     let packet = Packet::decode(&frame, sent.to.other())
@@ -218,9 +316,21 @@ impl World<'_> {
                 self.carry(sent.to, false, frame);
             }
         }
-        if counters.takeovers > 0 && counters.terminated == 0 && !self.monitor.stepped_out {
+    }
+
+    fn depart(&mut self, middle: &mut Middle) {
+        let (takeovers, terminated) =
+            (self.counters(middle).takeovers, middle.counters().terminated);
+        self.events.extend((takeovers > 0).then_some("taken over"));
+        if terminated > 0 && std::mem::take(&mut self.monitor.stepped_out) {
+            self.events.insert("taken over again");
+        }
+        self.send(middle);
+        if takeovers > 0 && terminated == 0 && !self.monitor.stepped_out {
             self.monitor.stepped_out = true;
-            let settled = Leg::BOTH.into_iter().all(|leg| self.monitor.owes_nothing(leg));
+            let settled = Leg::BOTH
+                .into_iter()
+                .all(|leg| self.monitor.owes_nothing(leg) || self.monitor.has_reset(leg.other()));
             assert!(
                 settled || self.ends.iter().any(|end| end.aborts) || self.monitor.gave_up,
                 "rule 3: it stepped out in debt"
@@ -252,11 +362,11 @@ impl World<'_> {
         }
     }
 
-    fn judge(&self, obstacle: bool) -> Vec<&'static str> {
+    fn judge(&self, middle: &Middle, obstacle: bool) -> Vec<&'static str> {
         if self.ends.iter().any(|end| end.tcp.is_wedged(self.now) && !self.is_gone(end.leg)) {
             return vec!["smoltcp wedged"];
         }
-        let counters = self.middle.counters();
+        let counters = self.counters(middle);
         let aborted = self.ends.iter().any(|end| end.aborts && end.done_sending);
         let vanished = Leg::BOTH.into_iter().any(|leg| self.is_gone(leg));
         for end in self
@@ -291,17 +401,16 @@ impl World<'_> {
                 );
             }
         }
-        let usage = self.middle.stack.usage();
+        let usage = middle.stack.usage();
         assert_eq!(
             (usage.flows, usage.awake, usage.buffer_bytes, usage.ranges),
             (0, 0, 0, 0),
             "something has leaked"
         );
-        assert_eq!((counters.terminated, counters.switched), (0, 0));
+        assert_eq!((middle.counters().terminated, middle.counters().switched), (0, 0));
 
         let switched = |reason: SwitchReason| counters.switched_by[reason as usize] > 0;
         let events = [
-            ("taken over", counters.takeovers > 0),
             ("closed", !aborted && !vanished),
             ("reset", aborted),
             ("vanished", vanished),
@@ -311,6 +420,11 @@ impl World<'_> {
             ("obstacle", obstacle),
             ("retransmitted", counters.retransmits != [0; 2]),
         ];
-        events.into_iter().filter(|event| event.1).map(|event| event.0).collect()
+        events
+            .into_iter()
+            .filter(|event| event.1)
+            .map(|event| event.0)
+            .chain(self.events.clone())
+            .collect()
     }
 }

@@ -4,6 +4,8 @@ mod bulk;
 mod footprint;
 mod packets;
 mod paths;
+mod restart;
+mod sharing;
 mod table;
 
 use anyhow::{Result, ensure};
@@ -12,7 +14,7 @@ use table::Table;
 
 type Section = fn(&mut Table) -> Result<()>;
 
-const SECTIONS: [(&str, Section); 7] = [
+const SECTIONS: [(&str, Section); 12] = [
     ("bulk", bulk::run),
     ("packets", packets::run),
     ("idle", footprint::idle),
@@ -20,6 +22,11 @@ const SECTIONS: [(&str, Section); 7] = [
     ("fairness", paths::fairness),
     ("scale", footprint::scale),
     ("churn", footprint::churn),
+    ("picks", sharing::picks),
+    ("weights", sharing::weights),
+    ("floods", sharing::floods),
+    ("ppes", sharing::ppes),
+    ("restart", restart::run),
 ];
 
 fn main() -> Result<()> {

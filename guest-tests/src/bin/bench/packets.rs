@@ -5,18 +5,14 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use nix::sched::{CpuSet, sched_getaffinity};
-use nix::unistd::Pid;
-use tcps_guest_tests::{Lab, Netns, Process, Tcps, wait_until};
+use tcps_guest_tests::{Lab, Netns, Process, Tcps, cpus, wait_until};
 
 use crate::table::{Table, Target};
 
 const MACS: [&str; 2] = ["02:00:00:00:01:01", "02:00:00:00:01:02"];
 
 pub fn run(table: &mut Table) -> Result<()> {
-    let set = sched_getaffinity(Pid::from_raw(0))?;
-    let cpus: Vec<_> = (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect();
-    let [.., guest_cpu, backend_cpu] = cpus[..] else { anyhow::bail!("this needs two CPUs") };
+    let [guest_cpu, backend_cpu] = cpus::last_two()?;
     let pairs = table.interleave(|side| {
         let (lab, namespace) = (Lab::new()?, Netns::new()?);
         let _backend = if side == 0 {

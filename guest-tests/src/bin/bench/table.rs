@@ -3,6 +3,7 @@
 use std::fmt;
 
 use anyhow::{Context, Result};
+use tcps_guest_tests::spread;
 
 #[derive(Clone, Copy)]
 pub enum Target {
@@ -93,13 +94,6 @@ impl Table {
             .push(format!("| {work:<58} | {values:<28} | {result:<32} | {target}: {verdict} |"));
         println!("    {work}: {result}");
     }
-}
-
-fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    let last = values.len() - 1;
-    [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]
 }
 
 fn round(value: f64) -> String {

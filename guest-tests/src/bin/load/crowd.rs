@@ -7,7 +7,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use anyhow::{Result, ensure};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::resource::{Resource, getrlimit};
 use socket2::{Domain, Socket, Type};
 
 use crate::Step;
@@ -24,11 +24,11 @@ struct Crowd<'a> {
 
 impl<'a> Crowd<'a> {
     fn new(first: SocketAddr, steps: &[Step<'a>]) -> Result<Self> {
-        let value = |word: &str| steps.iter().find(|step| step.0 == word).map(|step| step.1);
+        let value = |word: &str| crate::value(steps, word);
         let ports = 0..value("ports").unwrap_or("1").parse::<u16>()?;
         let count = value("count").unwrap_or("1").parse()?;
         let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+
         ensure!(
             value("hold").is_none() || most > count as u64 + 64,
             "{count} connections need a higher `ulimit -Hn`"

@@ -3,16 +3,21 @@
 //!
 //! `tcps-load connect|listen ADDRESS STEP...` scripts one connection; see [`options`] and [`steps`].
 //! `tcps-load open|accept ADDRESS COUNT ...` makes many; see [`crowd`].
+//! `serve` and `drive` keep many busy; see [`swarm`]. [`rush`] has the loads that do not wait.
+//! `tcps-load guest SOCKET` makes its own network namespace a guest, until it is killed.
 
 mod crowd;
 mod options;
+mod rush;
 mod steps;
+mod swarm;
 
 use std::io;
 use std::net::SocketAddr;
 
 use anyhow::{Result, bail};
 use nix::errno::Errno;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 /// A word and its value, which is empty if it has none.
 type Step<'a> = (&'a str, &'a str);
@@ -20,8 +25,16 @@ type Step<'a> = (&'a str, &'a str);
 fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     let [role, address, steps @ ..] = &arguments[..] else {
-        bail!("usage: tcps-load connect|listen|open|accept ADDRESS STEP...");
+        bail!("usage: tcps-load ROLE ADDRESS STEP...");
     };
+    if role == "guest" {
+        let _guest = tcps_guest_tests::NamespaceGuest::here(address.as_ref())?;
+        println!("attached");
+        return steps::await_file("never");
+    }
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most.max(20_000), most.max(20_000))
+        .or_else(|_| setrlimit(Resource::RLIMIT_NOFILE, most, most))?;
     let address: SocketAddr = address.parse()?;
     let mut steps: Vec<Step> =
         steps.iter().map(|step| step.split_once('=').unwrap_or((step, ""))).collect();
@@ -44,9 +57,18 @@ fn main() -> Result<()> {
         }
         "open" => crowd::open(address, &steps)?,
         "accept" => crowd::accept(address, &steps)?,
+        "serve" => swarm::serve(address)?,
+        "drive" => swarm::drive(address, &steps)?,
+        "rush" => rush::rush(address, &steps)?,
+        "datagrams" => rush::datagrams(address, &steps)?,
+        "count-datagrams" => rush::count_datagrams(address, &steps)?,
         _ => bail!("unknown role {role}"),
     }
     Ok(())
+}
+
+fn value<'a>(steps: &[Step<'a>], word: &str) -> Option<&'a str> {
+    steps.iter().find(|step| step.0 == word).map(|step| step.1)
 }
 
 fn name(error: &io::Error) -> String {

@@ -14,6 +14,7 @@
 //! | `urgent`, `recv-urgent` | sends or receives one byte of urgent data |
 //! | `flood`, `sink=SECONDS` | sends until it cannot; measures what arrives, then resets |
 //! | `ping=N`, `echo` | sends one byte and waits for it, N times; sends back what comes |
+//! | `time-pings=SECONDS` | does that for a while, and prints the median and the 99th percentile |
 
 use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
@@ -64,6 +65,7 @@ pub fn run(mut socket: Socket, steps: &[Step]) -> Result<()> {
             "ping" => (0..value.parse::<u32>()?).try_for_each(|_| {
                 socket.write_all(b"?").and_then(|()| socket.read_exact(&mut [0]))
             }),
+            "time-pings" => time_pings(&socket, Duration::from_secs_f64(value.parse()?)),
             "ping-until" => ping_until(&socket, Path::new(value)),
             "acked" => {
                 Ok(wait_until("all to be acknowledged", 600, || Ok(unacknowledged(&socket)? == 0))?)
@@ -154,6 +156,20 @@ fn ping_until(mut socket: &Socket, file: &Path) -> io::Result<()> {
         }
         sleep(Duration::from_millis(10));
     }
+}
+
+fn time_pings(mut socket: &Socket, time: Duration) -> io::Result<()> {
+    let (start, mut times) = (Instant::now(), Vec::new());
+    while times.is_empty() || start.elapsed() < time {
+        let sent = Instant::now();
+        socket.write_all(b"?").and_then(|()| socket.read_exact(&mut [0]))?;
+        times.push(sent.elapsed());
+    }
+    times.sort_unstable();
+    let [median, tail] =
+        [50, 99].map(|percent| 1e6 * times[times.len() * percent / 100].as_secs_f64());
+    println!("{median:.1} us median, {tail:.1} us at worst but for 1%");
+    Ok(())
 }
 
 fn flood(mut socket: &Socket) -> io::Result<()> {

@@ -1,16 +1,17 @@
 //! What an ACK means: delivery, loss, and recoveries that were not needed.
 
 use super::{DUPLICATE_THRESHOLD, Probe, Sender};
-use crate::arena::Ledger;
+use crate::record::Ledger;
 use crate::tcp::congestion::{AckEvent, Phase};
 use crate::tcp::delivery::Delivered;
 use crate::tcp::list::Slab;
 use crate::tcp::scoreboard::{Mark, Run};
 use crate::tcp::{Flags, Segment, Seq};
-use crate::time::Instant;
+use crate::time::{Instant, Micros};
 
 impl Sender {
-    /// `segment.ack` must lie between what was acknowledged and what was sent.
+    /// `segment.ack` must lie between what was acknowledged and what was sent. Returns the round
+    /// trip that it measures.
     pub fn on_ack(
         &mut self,
         now: Instant,
@@ -19,7 +20,7 @@ impl Sender {
         window: u32,
         ecn: bool,
         runs: &mut Slab<Run>,
-    ) {
+    ) -> Option<Micros> {
         let (ack, old_edge) = (segment.ack, ledger.edge);
         let advanced = ack - ledger.delivered;
         self.on_window(ledger, segment, window);
@@ -30,9 +31,12 @@ impl Sender {
             (self.backoff, self.timer_from) = (0, now);
         }
         ledger.delivered = ack;
+        if advanced > 0 {
+            (self.timer_from, self.backoff, self.retries) = (now, 0, 0);
+        }
         let dsack = duplicate_block(segment).filter(|_| self.sack);
         if self.board.is_empty() && dsack.is_none() {
-            return;
+            return None;
         }
 
         let bare = advanced == 0 && segment.seq_len() == 0 && ledger.edge == old_edge;
@@ -41,9 +45,7 @@ impl Sender {
         if let Some(rtt) = rtt {
             self.rtt.sample(now, rtt);
         }
-        if advanced > 0 {
-            (self.timer_from, self.backoff, self.retries) = (now, 0, 0);
-        }
+
         if acked.bytes > 0 && self.probe == Probe::Spent {
             self.probe = Probe::Armed;
         }
@@ -76,6 +78,7 @@ impl Sender {
             };
             self.congestion.on_ack(&event, sample);
         }
+        rtt
     }
 
     /// Takes the window from a segment, unless a later one has been seen.

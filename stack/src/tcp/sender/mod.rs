@@ -14,7 +14,7 @@ use super::list::Slab;
 use super::rack::Rack;
 use super::rtt::Rtt;
 use super::scoreboard::{Mark, Run, Scoreboard};
-use crate::arena::Ledger;
+use crate::record::Ledger;
 use crate::time::{Instant, Micros, SECOND};
 
 const DUPLICATE_THRESHOLD: u32 = 3;
@@ -115,6 +115,10 @@ impl Sender {
 
     pub fn sacked(&self) -> u32 {
         self.board.bytes(Mark::Sacked)
+    }
+
+    pub fn is_repairing(&self) -> bool {
+        self.congestion.phase != Phase::Open
     }
 
     pub fn in_flight(&self) -> u32 {

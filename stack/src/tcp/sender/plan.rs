@@ -1,7 +1,7 @@
 //! What goes next: a repair, new data or a probe, within the windows and the pace.
 
 use super::{Probe, Sender};
-use crate::arena::Ledger;
+use crate::record::Ledger;
 use crate::tcp::Seq;
 use crate::tcp::congestion::Phase;
 use crate::tcp::list::Slab;

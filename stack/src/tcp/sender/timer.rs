@@ -1,7 +1,7 @@
 //! What silence means: the reordering timer, the tail loss probe, the time-out and the window probe.
 
 use super::{Probe, Sender};
-use crate::arena::Ledger;
+use crate::record::Ledger;
 use crate::tcp::congestion::{AckEvent, Phase};
 use crate::tcp::list::Slab;
 use crate::tcp::scoreboard::{Mark, Run};

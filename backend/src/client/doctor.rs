@@ -1,0 +1,291 @@
+//! `tcps doctor`: what about this host would slow tcps down or stop it, and the command that mends it.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use caps::{CapSet, Capability};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+
+use crate::cli::{Control, printable};
+use crate::config::{CpuList, Flags, UplinkMode, UplinkSpec, Word};
+use crate::operator::control_path;
+use crate::ppe::{allowed_cpus, choose_cpus};
+use crate::uplink::{Interface, best_mode};
+
+const SYSTEM_CONFIG: &str = "/etc/tcps/tcps.toml";
+
+enum Finding {
+    Fine(String),
+    /// What costs speed or safety, and its mend.
+    Advice(String, String),
+    /// What keeps tcps from working, and its mend.
+    Fault(String, String),
+}
+
+/// A running tcps, or one that is yet to be started.
+struct Subject {
+    uplinks: Vec<UplinkSpec>,
+    cpus: Vec<usize>,
+    state_dir: Option<PathBuf>,
+    /// For one that is not running: what its arena will need.
+    arena_len: Option<u64>,
+}
+
+pub fn run(flags: &Flags) -> Result<()> {
+    let subject = Subject::find(flags)?;
+    let mut findings = vec![subject.privileges()];
+    for spec in &subject.uplinks {
+        findings.extend(subject.uplink(spec));
+    }
+    findings.extend([subject.isolation(), subject.state()]);
+    for finding in &findings {
+        let (mark, text, mend) = match finding {
+            Finding::Fine(text) => ("ok", text, None),
+            Finding::Advice(text, mend) => ("advice", text, Some(mend)),
+            Finding::Fault(text, mend) => ("FAULT", text, Some(mend)),
+        };
+        writeln!(io::stdout(), "{mark:<7}{}", printable(text))?;
+        mend.map_or(Ok(()), |mend| writeln!(io::stdout(), "{:<7}$ {}", "", printable(mend)))?;
+    }
+    let faults = findings.iter().filter(|finding| matches!(finding, Finding::Fault(..))).count();
+    ensure!(faults == 0, "faults that keep tcps from working: {faults}");
+    Ok(())
+}
+
+/// As a shell would take it for one word.
+fn quoted(word: &str) -> String {
+    let plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c));
+    if plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
+
+fn cpus_in(path: impl AsRef<Path>) -> Vec<usize> {
+    match fs::read_to_string(path).unwrap_or_default().parse() {
+        Ok(CpuList::These(cpus)) => cpus,
+        _ => Vec::new(),
+    }
+}
+
+impl Subject {
+    fn find(flags: &Flags) -> Result<Self> {
+        let (mut flags, is_described) =
+            (flags.clone(), flags.config.is_some() || !flags.uplinks.is_empty());
+        if let Some(report) =
+            (!is_described).then(|| Control { path: flags.control.clone() }.report().ok()).flatten()
+        {
+            let spec = |uplink: &crate::operator::report::Uplink| {
+                let mode = UplinkMode::read("mode", &uplink.mode).unwrap_or(UplinkMode::Auto);
+                Ok(UplinkSpec { mode, ..UplinkSpec::new(&uplink.interface)? })
+            };
+            let (status, arena_len) = (report.status, None);
+            let (uplinks, cpus) = (
+                status.uplinks.iter().map(spec).collect::<Result<_>>()?,
+                status.ppes.iter().map(|ppe| ppe.cpu).collect(),
+            );
+            return Ok(Self {
+                uplinks,
+                cpus,
+                state_dir: status.state_dir.map(Into::into),
+                arena_len,
+            });
+        }
+        flags.config = flags
+            .config
+            .or(Some(SYSTEM_CONFIG.into()).filter(|path: &PathBuf| !is_described && path.exists()));
+        ensure!(
+            is_described || flags.config.is_some(),
+            "no tcps is running; give --config FILE or --uplink IFACE to check for one"
+        );
+        let config = flags.resolve()?;
+        let (process, cpus) = (&config.process, choose_cpus(config.process.ppe_cpus.as_ref())?);
+        let default = || control_path(process.control.as_deref()).with_extension("state");
+        let state_dir =
+            (!process.no_state).then(|| process.state_dir.clone().unwrap_or_else(default));
+        let arena_len = Some((process.limits.arena_len() * cpus.len()) as u64);
+        Ok(Self { uplinks: config.uplinks, cpus, state_dir, arena_len })
+    }
+
+    fn privileges(&self) -> Finding {
+        if self.arena_len.is_none() {
+            return Finding::Fine("privileges: tcps is running".into());
+        }
+        // `auto` does without XDP if it must.
+        let modes = self
+            .uplinks
+            .iter()
+            .map(|spec| if spec.mode == UplinkMode::Auto { UplinkMode::Packet } else { spec.mode });
+        let mut needed: Vec<Capability> =
+            modes.flat_map(crate::confine::capabilities_for).copied().collect();
+        needed.sort_by_key(Capability::index);
+        needed.dedup();
+        let names = |caps: &[Capability]| {
+            caps.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+        };
+        let has = |cap: &Capability| caps::has_cap(None, CapSet::Effective, *cap).unwrap_or(false);
+        let missing: Vec<_> = needed.iter().filter(|cap| !has(cap)).copied().collect();
+        if missing.is_empty() {
+            return Finding::Fine("privileges: this user has all that the uplinks need".into());
+        }
+        let program = quoted(&std::env::current_exe().unwrap_or_default().display().to_string());
+        Finding::Fault(
+            format!("privileges: {} is missing", names(&missing)),
+            format!("sudo setcap {}+ep {program}", names(&needed).to_lowercase()),
+        )
+    }
+
+    fn uplink(&self, spec: &UplinkSpec) -> Vec<Finding> {
+        let (name, word) = (&spec.interface, quoted(&spec.interface));
+        let interface = match Interface::find(name) {
+            Ok(interface) => interface,
+            Err(_) if spec.mode == UplinkMode::Tap => {
+                return vec![Finding::Fine(format!("uplink {name}: tcps will make the TAP"))];
+            }
+            Err(error) => {
+                return vec![Finding::Fault(
+                    format!("uplink {name}: {error:#}"),
+                    "ip -brief link".into(),
+                )];
+            }
+        };
+        let (mode, reason) = if spec.mode == UplinkMode::Auto {
+            best_mode(&interface)
+        } else {
+            (spec.mode, String::new())
+        };
+        let reason = if reason.is_empty() { reason } else { format!(" ({reason})") };
+        let mut findings = vec![Finding::Fine(format!(
+            "uplink {name}: driver {}, MTU {}, mode {}{reason}",
+            interface.driver(),
+            interface.mtu,
+            mode.word()
+        ))];
+        if !interface.is_up {
+            findings.push(Finding::Fault(
+                format!("uplink {name} is down"),
+                format!("sudo ip link set {word} up"),
+            ));
+        } else if !interface.has_carrier && mode != UplinkMode::Tap {
+            findings.push(Finding::Fault(
+                format!("uplink {name} has no carrier; check its cable"),
+                format!("ethtool {word}"),
+            ));
+        }
+        if mode == UplinkMode::Xdp && interface.mtu > crate::uplink::MAX_XDP_MTU {
+            findings.push(Finding::Fault(
+                format!("uplink {name}: its MTU is too large for XDP"),
+                format!("sudo ip link set {word} mtu 1500"),
+            ));
+        }
+        if mode == UplinkMode::Packet && !interface.merges_frames() {
+            let text = format!("uplink {name}: GRO is off, so each frame is handled by itself");
+            findings.push(Finding::Advice(text, format!("sudo ethtool -K {word} gro on")));
+        }
+        findings.push(self.interrupts(name));
+        findings
+    }
+
+    fn interrupts(&self, name: &str) -> Finding {
+        let device = Path::new("/sys/class/net").join(name).join("device");
+        let listed = fs::read_dir(device.join("msi_irqs")).into_iter().flatten().flatten();
+        let mut numbers: Vec<u32> =
+            listed.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+        if numbers.is_empty() {
+            numbers.extend(
+                fs::read_to_string(device.join("irq"))
+                    .ok()
+                    .and_then(|text| text.trim().parse::<u32>().ok()),
+            );
+        }
+        numbers.sort_unstable();
+        numbers.retain(|number| {
+            cpus_in(format!("/proc/irq/{number}/smp_affinity_list"))
+                .iter()
+                .any(|cpu| self.cpus.contains(cpu))
+        });
+        let mut others = cpus_in("/sys/devices/system/cpu/online");
+        others.retain(|cpu| !self.cpus.contains(cpu));
+        if numbers.is_empty() || others.is_empty() {
+            return Finding::Fine(format!(
+                "uplink {name}: no interrupt needs moving off a PPE's CPU"
+            ));
+        }
+        let files: Vec<_> =
+            numbers.iter().map(|number| format!("/proc/irq/{number}/smp_affinity_list")).collect();
+        Finding::Advice(
+            format!("uplink {name}: its interrupts may land on a PPE's CPU"),
+            format!("echo {} | sudo tee {}", CpuList::These(others), files.join(" ")),
+        )
+    }
+
+    fn isolation(&self) -> Finding {
+        // A CPU that the first process may not use is one that nothing lands on by chance.
+        let status = fs::read_to_string("/proc/1/status").unwrap_or_default();
+        let list =
+            status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")?.parse().ok());
+        let mut general = if let Some(CpuList::These(cpus)) = list {
+            cpus
+        } else {
+            allowed_cpus().unwrap_or_default()
+        };
+        let isolated = cpus_in("/sys/devices/system/cpu/isolated");
+        let shared: Vec<_> = self
+            .cpus
+            .iter()
+            .filter(|cpu| general.contains(cpu) && !isolated.contains(cpu))
+            .copied()
+            .collect();
+        general.retain(|cpu| !self.cpus.contains(cpu));
+        match (shared.is_empty(), general.is_empty()) {
+            (true, _) => Finding::Fine("CPUs: the PPEs have theirs to themselves".into()),
+            (false, true) => Finding::Advice(
+                "CPUs: the PPEs leave none to the guests; give --ppe-cpus fewer".into(),
+                "lscpu --extended".into(),
+            ),
+            (false, false) => Finding::Advice(
+                format!("CPUs: other processes may run on {}", CpuList::These(shared)),
+                format!(
+                    "for unit in user.slice machine.slice init.scope; do sudo systemctl set-property $unit AllowedCPUs={}; done",
+                    CpuList::These(general)
+                ),
+            ),
+        }
+    }
+
+    fn state(&self) -> Finding {
+        let Some(path) = &self.state_dir else {
+            return Finding::Advice(
+                "state: none is kept, so a crash costs connections".into(),
+                "tcps run --state-dir /run/tcps/state ...".into(),
+            );
+        };
+        let (shown, absolute) = (path.display(), std::path::absolute(path).unwrap_or_default());
+        let Some(system) = absolute.ancestors().find_map(|path| statfs(path).ok()) else {
+            return Finding::Fault(
+                format!("state: {shown} cannot be reached"),
+                format!("ls -ld {}", quoted(&shown.to_string())),
+            );
+        };
+        let (word, needed) = (quoted(&absolute.display().to_string()), self.arena_len.unwrap_or(0));
+        let mount = format!(
+            "sudo mkdir -p {word} && sudo mount -t tmpfs -o size={}m,mode=700 tcps {word}",
+            (needed >> 19).max(1024)
+        );
+        if system.blocks_available() * (system.block_size() as u64) < needed {
+            Finding::Fault(
+                format!(
+                    "state: {shown} has less than the {} MiB that the arena needs",
+                    needed >> 20
+                ),
+                mount,
+            )
+        } else if system.filesystem_type() != TMPFS_MAGIC {
+            Finding::Advice(
+                format!("state: {shown} is not on tmpfs, so write-back can stall a PPE"),
+                mount,
+            )
+        } else {
+            Finding::Fine(format!("state: {shown} is on tmpfs"))
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! The commands other than `run`. Most ask a running tcps, over its control socket.
+
+mod connection;
+mod doctor;
+mod manuals;
+mod table;
+mod top;
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::net::Shutdown;
+use std::os::unix::fs::OpenOptionsExt;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{SigSet, Signal};
+use serde::Serialize;
+
+use crate::cli::{CaptureQuery, Client, Control, FlowQuery, PortChange, Query};
+use crate::operator::Request;
+use crate::operator::flows::Filter;
+
+pub fn run(command: Client) -> Result<()> {
+    match command {
+        Client::Check(flags) => Ok(write!(io::stdout(), "{}", flags.resolve()?)?),
+        Client::Status(query) => show(&query, &query.control.report()?.status, table::status),
+        Client::Ports(query) => show(&query, &query.control.report()?.ports[..], table::ports),
+        Client::Flows(FlowQuery { query, port, address, tcp_port, mode }) => show(
+            &query,
+            &query.control.flows(Filter { port, address, tcp_port, mode })?[..],
+            table::flows,
+        ),
+        Client::Port { control, change } => control.order(&match change {
+            PortChange::Add { mut port } => {
+                port.socket = std::path::absolute(&port.socket)?;
+                Request::AddPort { port }
+            }
+            PortChange::Set { name, options } => Request::SetPort { name, options },
+            PortChange::Remove { name } => Request::RemovePort { name },
+        }),
+        Client::Top { control, interval } => top::run(&control, Duration::from_secs(interval)),
+        Client::Capture(query) => capture(query),
+        Client::Drain { control, port, undo, timeout } => {
+            control.order(&Request::Drain { port: port.clone(), drained: !undo })?;
+            if undo { Ok(()) } else { follow_drain(&control, port.as_deref(), timeout) }
+        }
+        Client::Ppes { control, count } => {
+            control.order(&Request::Ppes { count: Some(count).filter(|&count| count > 0) })
+        }
+        Client::Doctor(flags) => doctor::run(&flags),
+        Client::Manuals { directory } => manuals::write(&directory),
+    }
+}
+
+fn show<T: Serialize + ?Sized>(query: &Query, value: &T, table: fn(&T) -> String) -> Result<()> {
+    let text = if query.json { serde_json::to_string_pretty(value)? + "\n" } else { table(value) };
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+fn follow_drain(control: &Control, name: Option<&str>, timeout: u64) -> Result<()> {
+    let (start, mut shown) = (Instant::now(), None);
+    loop {
+        let mut ports = control.report()?.ports;
+        ports.retain(|port| name.is_none_or(|name| port.name == name));
+        let left: u64 =
+            ports.iter().map(|port| table::count(&port.connections, "terminated")).sum();
+        if left == 0 {
+            return Ok(writeln!(io::stdout(), "every connection is handed back")?);
+        }
+        let second = start.elapsed().as_secs();
+        if shown.replace(second) != Some(second) {
+            let held = table::size(ports.iter().map(|port| port.buffer_bytes).sum());
+            writeln!(io::stdout(), "{left} connections to go, with {held} in buffers")?;
+        }
+        ensure!(
+            second < timeout,
+            "{left} connections are still owed bytes; `tcps flows --mode terminated` says why"
+        );
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+fn capture(CaptureQuery { control, name, write, count, snaplen }: CaptureQuery) -> Result<()> {
+    let path = write.filter(|path| path.as_os_str() != "-");
+    ensure!(
+        path.is_some() || !io::stdout().is_terminal(),
+        "a capture is not text; give -w FILE, or pipe it to `tcpdump -nr -`"
+    );
+    let mut connection = control.send(&Request::Capture { name, snaplen, count })?;
+    connection.reply()?;
+    let mut out: Box<dyn Write> = match path {
+        Some(path) => {
+            let file =
+                File::options().write(true).create(true).truncate(true).mode(0o600).open(&path);
+            Box::new(file.with_context(|| format!("cannot write {}", path.display()))?)
+        }
+        None => Box::new(File::from(std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()?)),
+    };
+    // At the first Ctrl-C, tcps is told to finish the file. A second ends the wait for that.
+    let (signals, stream) = (
+        SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]),
+        connection.stream.get_ref().try_clone()?,
+    );
+    signals.thread_block()?;
+    stream.set_read_timeout(None)?;
+    std::thread::spawn(move || {
+        let _ =
+            signals.wait().map(|_| stream.shutdown(Shutdown::Write)).and_then(|_| signals.wait());
+        std::process::exit(130);
+    });
+    Ok(io::copy(&mut connection.stream, &mut out).map(drop)?)
+}

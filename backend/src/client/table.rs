@@ -1,0 +1,147 @@
+//! A report as text for a person.
+
+use crate::cli::printable;
+use crate::operator::flows::Flow;
+use crate::operator::report::{Counts, Port, Status};
+
+pub fn status(status: &Status) -> String {
+    let Status { uptime_seconds: up, ports, flows, buffer_bytes, connections, .. } = status;
+    let uptime = format!("{}:{:02}:{:02}", up / 3600, up / 60 % 60, up % 60);
+    let mut rows =
+        vec![["tcps".into(), format!("{}, pid {}, up {uptime}", status.version, status.pid)]];
+    let mut row = |name: &str, text: String| rows.push([name.to_owned(), text]);
+    for ppe in &status.ppes {
+        let state = if ppe.shards > 0 {
+            format!("scheduler {}", status.scheduler)
+        } else {
+            "parked".into()
+        };
+        row("PPE", format!("CPU {}, busy {:.1} s, {state}", ppe.cpu, ppe.busy_seconds));
+    }
+    for uplink in &status.uplinks {
+        let [received, sent] = ["from_wire", "to_wire"].map(|way| size(count(&uplink.bytes, way)));
+        let (name, dropped) = (&uplink.interface, uplink.drops.values().sum::<u64>());
+        let link = if uplink.up { "up" } else { "down" };
+        row(
+            "uplink",
+            format!(
+                "{name}, {link}, MTU {}, {received} received, {sent} sent, {dropped} dropped",
+                uplink.mtu
+            ),
+        );
+        row("", format!("mode {}: {}", uplink.mode, uplink.reason));
+    }
+    if status.uplinks.is_empty() {
+        row("uplink", "none".into());
+    }
+    row("ports", format!("{} of {} running", ports.used, ports.limit));
+    let [terminated, switched] = ["terminated", "switched"].map(|mode| count(connections, mode));
+    row("connections", format!("{terminated} terminated, {switched} switched"));
+    row("flow table", format!("{} of {}", flows.used, flows.limit));
+    row("buffers", format!("{} of {}", size(buffer_bytes.used), size(buffer_bytes.limit)));
+    row("addresses", status.mac_addresses.to_string());
+    row(
+        "arena",
+        status.state_dir.as_ref().map_or("in anonymous memory".into(), |path| format!("in {path}")),
+    );
+    lay_out(&rows)
+}
+
+pub fn ports(ports: &[Port]) -> String {
+    let titles = [
+        "NAME",
+        "STATE",
+        "WEIGHT",
+        "OFFLOAD",
+        "FROM GUEST",
+        "TO GUEST",
+        "TERMINATED",
+        "SWITCHED",
+        "DROPS",
+        "SOCKET",
+    ];
+    let rows = ports.iter().map(|port| {
+        [
+            port.name.clone(),
+            port.state.clone(),
+            port.weight.to_string(),
+            match port {
+                Port { offload: false, .. } => "off".into(),
+                Port { migrating: true, .. } => "migrating".into(),
+                Port { drained: true, .. } => "drained".into(),
+                _ => format!("on, {}", port.cc),
+            },
+            size(count(&port.bytes, "from_guest")),
+            size(count(&port.bytes, "to_guest")),
+            count(&port.connections, "terminated").to_string(),
+            count(&port.connections, "switched").to_string(),
+            port.drops.values().sum::<u64>().to_string(),
+            port.socket.clone(),
+        ]
+    });
+    align(titles, rows)
+}
+
+pub fn flows(flows: &[Flow]) -> String {
+    let titles = [
+        "PORT", "GUEST", "FAR END", "STATE", "MODE", "RTT", "CWND", "RETRANS", "HELD", "WEIGHT",
+        "LIMIT",
+    ];
+    let known = |text: Option<String>| text.unwrap_or_else(|| "-".into());
+    let rows = flows.iter().map(|flow| {
+        [
+            flow.port.clone(),
+            flow.guest.to_string(),
+            flow.far.to_string(),
+            flow.state.clone(),
+            flow.reason
+                .as_ref()
+                .map_or_else(|| flow.mode.clone(), |reason| format!("{}: {reason}", flow.mode)),
+            millis(flow.rtt_seconds),
+            known(flow.cwnd_bytes.map(|cwnd| size(cwnd.into()))),
+            known(flow.retransmits.map(|count| count.to_string())),
+            known(flow.held_bytes.as_ref().map(|held| size(held.values().sum()))),
+            flow.weight.to_string(),
+            known(flow.limit.clone()),
+        ]
+    });
+    align(titles, rows)
+}
+
+pub fn millis(seconds: Option<f64>) -> String {
+    seconds.map_or_else(|| "-".into(), |seconds| format!("{:.2} ms", 1e3 * seconds))
+}
+
+pub fn align<const N: usize>(titles: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    lay_out(&std::iter::once(titles.map(String::from)).chain(rows).collect::<Vec<_>>())
+}
+
+pub fn count(counts: &Counts, label: &str) -> u64 {
+    counts.get(label).copied().unwrap_or(0)
+}
+
+pub fn size(bytes: u64) -> String {
+    match bytes.checked_ilog2().unwrap_or(0) / 10 {
+        0 => format!("{bytes} B"),
+        power => format!(
+            "{:.1} {}iB",
+            bytes as f64 / (1u64 << (10 * power)) as f64,
+            b" KMGTPE"[power as usize] as char
+        ),
+    }
+}
+
+fn lay_out<const N: usize>(rows: &[[String; N]]) -> String {
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    let line = |row: &[String; N]| {
+        let cells: Vec<_> = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{:width$}", printable(cell)))
+            .collect();
+        cells.join("  ").trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect()
+}

@@ -1,0 +1,190 @@
+//! `tcps top`: rates from two reports, drawn to fit the terminal.
+
+use std::collections::HashMap;
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use crossterm::style::{Print, Stylize};
+use crossterm::{cursor, execute, queue, terminal};
+
+use super::table::{align, count, millis, size};
+use crate::cli::Control;
+use crate::operator::flows::{Filter, Flow};
+use crate::operator::report::{Counts, Report};
+
+/// More flows than any terminal has lines.
+const MAX_FLOWS: usize = 500;
+const DIRECTIONS: [&str; 2] = ["from_guest", "to_guest"];
+
+struct Sample {
+    at: Instant,
+    report: Report,
+    flows: Vec<Flow>,
+}
+
+/// Gives the terminal back as it was.
+struct Screen;
+
+impl Drop for Screen {
+    fn drop(&mut self) {
+        let _ = execute!(io::stdout(), cursor::Show, terminal::LeaveAlternateScreen);
+        let _ = terminal::disable_raw_mode();
+    }
+}
+
+pub fn run(control: &Control, interval: Duration) -> Result<()> {
+    ensure!(
+        io::stdout().is_terminal(),
+        "top needs a terminal; use `tcps status` or `tcps flows` instead"
+    );
+    let sample = || {
+        let filter = Filter { mode: Some("terminated".into()), ..Filter::default() };
+        anyhow::Ok(Sample {
+            at: Instant::now(),
+            report: control.report()?,
+            flows: control.flows(filter)?,
+        })
+    };
+    let mut before = sample()?;
+    let (mut sections, _screen) = (describe(&before, &before), Screen);
+    terminal::enable_raw_mode()?;
+    execute!(io::stdout(), terminal::EnterAlternateScreen, cursor::Hide)?;
+    loop {
+        let next = Instant::now() + interval;
+        draw(&sections)?;
+        while event::poll(next.saturating_duration_since(Instant::now()))? {
+            match event::read()? {
+                Event::Key(key) if matches!(key.code, KeyCode::Char('q') | KeyCode::Esc) => {
+                    return Ok(());
+                }
+                Event::Key(key)
+                    if (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL) =>
+                {
+                    return Ok(());
+                }
+                _ => draw(&sections)?,
+            }
+        }
+        // It stays up through a restart of tcps.
+        match sample() {
+            Ok(now) => sections = describe(&std::mem::replace(&mut before, now), &before),
+            Err(error) => sections = vec![crate::cli::printable(&format!("{error:#}"))],
+        }
+    }
+}
+
+/// Each section has a line of titles, and is cut so that those after it get some lines too.
+fn draw(sections: &[String]) -> io::Result<()> {
+    let ((width, height), mut out) = (terminal::size()?, Vec::new());
+    let mut row = 0;
+    for (index, section) in sections.iter().enumerate() {
+        let (left, later) = (usize::from(height.saturating_sub(row)), sections.len() - 1 - index);
+        let room = if later == 0 { left } else { (left / 2).max(2).min(left) };
+        let gap = (later > 0 && height > 16).then_some("");
+        for (number, line) in section.lines().take(room).chain(gap).take(left).enumerate() {
+            let line: String =
+                format!("{line:0$}", usize::from(width)).chars().take(width.into()).collect();
+            let line = if number == 0 && index > 0 { line.reverse() } else { line.stylize() };
+            queue!(out, cursor::MoveTo(0, row), Print(line))?;
+            row += 1;
+        }
+    }
+    if row < height {
+        queue!(out, cursor::MoveTo(0, row), terminal::Clear(terminal::ClearType::FromCursorDown))?;
+    }
+    io::stdout().write_all(&out).and_then(|()| io::stdout().flush())
+}
+
+fn describe(before: &Sample, now: &Sample) -> Vec<String> {
+    let (status, seconds) = (&now.report.status, (now.at - before.at).as_secs_f64().max(1e-3));
+    let percent = |now: f64, before: f64| (100.0 * (now - before) / seconds).clamp(0.0, 100.0);
+    let bits = |bytes: u64| match 8.0 * bytes as f64 / seconds {
+        bits if bits >= 1e9 => format!("{:.2} Gbit/s", bits / 1e9),
+        bits => format!("{:.1} Mbit/s", bits / 1e6),
+    };
+    let [terminated, switched] =
+        ["terminated", "switched"].map(|mode| count(&status.connections, mode));
+    let summary = format!(
+        "tcps {}  {terminated} terminated, {switched} switched  buffers {}  q quits",
+        status.version,
+        size(status.buffer_bytes.used)
+    );
+
+    let ppes = status.ppes.iter().zip(&before.report.status.ppes).map(|(ppe, old)| {
+        let busy = percent(ppe.busy_seconds, old.busy_seconds);
+        let bar = if ppe.shards == 0 { "parked".into() } else { "|".repeat((busy / 2.5) as usize) };
+        [format!("CPU {}", ppe.cpu), format!("{busy:3.0}%"), bar]
+    });
+
+    let ports = now.report.ports.iter().map(|port| {
+        let old = before.report.ports.iter().find(|old| old.name == port.name).unwrap_or(port);
+        let [from, to] =
+            DIRECTIONS.map(|way| count(&port.bytes, way).saturating_sub(count(&old.bytes, way)));
+        let drops = port.drops.values().sum::<u64>().saturating_sub(old.drops.values().sum());
+        let ppe = format!("{:.0}%", percent(port.ppe_seconds, old.ppe_seconds));
+        let rest = [
+            port.connections.values().sum::<u64>(),
+            (drops as f64 / seconds) as u64,
+            port.weight.into(),
+        ];
+        let [connections, drops, weight] = rest.map(|number| number.to_string());
+        (
+            from + to,
+            [
+                port.name.clone(),
+                bits(from),
+                bits(to),
+                ppe,
+                connections,
+                drops,
+                weight,
+                port.state.clone(),
+            ],
+        )
+    });
+
+    let taken = |counts: &Option<Counts>| {
+        DIRECTIONS.map(|way| counts.as_ref().map_or(0, |counts| count(counts, way) as u32))
+    };
+    let old: HashMap<_, _> = before
+        .flows
+        .iter()
+        .map(|flow| ((&flow.port, flow.guest, flow.far), taken(&flow.taken_bytes)))
+        .collect();
+    let flows = now.flows.iter().map(|flow| {
+        let (new, old) = (
+            taken(&flow.taken_bytes),
+            old.get(&(&flow.port, flow.guest, flow.far)).unwrap_or(&[0; 2]),
+        );
+        let bytes = u64::from(new[0].wrapping_sub(old[0])) + u64::from(new[1].wrapping_sub(old[1]));
+        let limit = flow.limit.clone().unwrap_or_default();
+        (
+            bytes,
+            [
+                flow.port.clone(),
+                bits(bytes),
+                limit,
+                millis(flow.rtt_seconds),
+                flow.guest.to_string(),
+                flow.far.to_string(),
+            ],
+        )
+    });
+    vec![
+        summary,
+        align(["PPE", "BUSY", ""], ppes),
+        align(
+            ["PORT", "FROM GUEST", "TO GUEST", "PPE", "CONNS", "DROPS/S", "WEIGHT", "STATE"],
+            busiest(ports),
+        ),
+        align(["FLOW OF", "RATE", "LIMIT", "RTT", "GUEST", "FAR END"], busiest(flows)),
+    ]
+}
+
+fn busiest<T>(rows: impl Iterator<Item = (u64, T)>) -> impl Iterator<Item = T> {
+    let mut rows: Vec<_> = rows.collect();
+    rows.sort_by_key(|row| std::cmp::Reverse(row.0));
+    rows.into_iter().take(MAX_FLOWS).map(|row| row.1)
+}

@@ -1,0 +1,252 @@
+//! The configuration file: reading it as people save it, and printing it as it was understood.
+
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::{self, Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
+
+use super::words::{self, Word};
+use super::{BUFFER_MIB, Config, FLOWS, Flags, PortSpec, UplinkSpec};
+
+const MAX_LEN: u64 = 1 << 20;
+const KEYS: [&str; 11] = [
+    "uplink",
+    "port",
+    "ppe-cpus",
+    "scheduler",
+    "metrics",
+    "control",
+    "state-dir",
+    "no-state",
+    "max-flows",
+    "buffer-mib",
+    "seccomp",
+];
+
+type Entry<'t> = (&'t Spanned<DeString<'t>>, &'t Spanned<DeValue<'t>>);
+
+pub fn read(path: &Path) -> Result<Flags> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes))
+        .context("cannot read it")?;
+    ensure!(bytes.len() as u64 <= MAX_LEN, "it is larger than 1 MiB; is it the right file?");
+    parse(&bytes, path::absolute(path)?.parent().unwrap_or(Path::new("/")))
+}
+
+/// Paths in it start from `directory`.
+pub fn parse(bytes: &[u8], directory: &Path) -> Result<Flags> {
+    let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+    let reader = Reader { text: &text, directory };
+    let table = DeTable::parse(&text).map_err(|error| {
+        let line = reader.line(error.span().map_or(0, |span| span.start));
+        let odd = text.lines().nth(line - 1).and_then(|line| line.chars().find(|c| !c.is_ascii()));
+        let hint =
+            odd.map(|c| format!(" (the line has the character {c:?}, U+{:04X})", u32::from(c)));
+        anyhow!("line {line}: {}{}", error.message().replace('\n', "; "), hint.unwrap_or_default())
+    })?;
+    let mut flags = Flags::default();
+    for entry @ (key, _) in in_order(table.get_ref()) {
+        match reader.at(key, || words::known("key", key.get_ref(), &KEYS))? {
+            "uplink" => {
+                flags.uplinks.extend(reader.sections(entry, "[uplink.eno2]", Reader::uplink)?)
+            }
+            "port" => flags.ports.extend(reader.sections(entry, "[port.vm1]", Reader::port)?),
+            known => reader.at(key, || reader.set(&mut flags, known, &texts(entry)?.join(",")))?,
+        }
+    }
+    Ok(flags)
+}
+
+fn decode(bytes: &[u8]) -> Result<String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, rest) = bytes.as_chunks();
+        let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok();
+        text.filter(|text| rest.is_empty() && !text.contains('\0'))
+            .context("it is not whole UTF-16; save it as UTF-8")
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=127, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=127, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let line =
+                bytes[..error.utf8_error().valid_up_to()].split(|&byte| byte == b'\n').count();
+            anyhow!("line {line}: it is not UTF-8; save it as that")
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+fn in_order<'t>(table: &'t DeTable<'t>) -> Vec<Entry<'t>> {
+    let mut entries: Vec<_> = table.iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+    entries
+}
+
+/// A value, or each of a list, as the command line would have it.
+fn texts((key, value): Entry) -> Result<Vec<String>> {
+    let text = |value: &Spanned<DeValue>| match value.get_ref() {
+        DeValue::String(text) => Ok(text.to_string()),
+        DeValue::Integer(number)
+            if number.radix() == 10 || (number.radix() == 8 && key.get_ref() == "perm") =>
+        {
+            Ok(number.as_str().to_owned())
+        }
+        DeValue::Integer(_) => bail!("{key} must be written in decimal"),
+        DeValue::Float(number) => Ok(number.as_str().to_owned()),
+        DeValue::Boolean(on) => Ok(on.word().to_owned()),
+        other => bail!("{key} cannot be a {}; give a string or a number", other.type_str()),
+    };
+    match value.get_ref().as_array() {
+        Some(list) if ["ip", "ppe-cpus"].contains(&&*key.get_ref().replace('_', "-")) => {
+            list.iter().map(text).collect()
+        }
+        _ => Ok(vec![text(value)?]),
+    }
+}
+
+struct Reader<'r> {
+    text: &'r str,
+    directory: &'r Path,
+}
+
+impl Reader<'_> {
+    fn line(&self, offset: usize) -> usize {
+        self.text.as_bytes()[..offset.min(self.text.len())].split(|&byte| byte == b'\n').count()
+    }
+
+    fn at<T>(&self, key: &Spanned<DeString>, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        work().with_context(|| format!("line {}", self.line(key.span().start)))
+    }
+
+    fn path(&self, text: &str) -> Result<PathBuf> {
+        ensure!(!text.is_empty() && !text.contains('\0'), "{text:?} is not a path");
+        Ok(self.directory.join(text))
+    }
+
+    fn set(&self, flags: &mut Flags, key: &str, value: &str) -> Result<()> {
+        match key {
+            "ppe-cpus" => flags.ppe_cpus = Some(value.parse()?),
+            "scheduler" => flags.scheduler = Some(Word::read(key, value)?),
+            "metrics" => {
+                flags.metrics =
+                    Some(value.trim().parse().ok().context("metrics must be like 127.0.0.1:9477")?)
+            }
+            "control" => flags.control = Some(self.path(value)?),
+            "state-dir" => flags.state_dir = Some(self.path(value)?),
+            "no-state" => flags.no_state = Word::read(key, value)?,
+            "max-flows" => flags.max_flows = Some(words::number(key, value, FLOWS)?),
+            "buffer-mib" => flags.buffer_mib = Some(words::number(key, value, BUFFER_MIB)?),
+            _ => flags.seccomp = Some(Word::read(key, value)?),
+        }
+        Ok(())
+    }
+
+    fn sections<'t, T>(
+        &self,
+        entry: Entry<'t>,
+        example: &str,
+        read: fn(&Self, &Spanned<DeString>, Vec<Entry>) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let inside = |(at, value): Entry<'t>| {
+            let table = value.get_ref().as_table().map(in_order);
+            self.at(at, || {
+                table.with_context(|| format!("give each {} a section, such as {example}", entry.0))
+            })
+        };
+        inside(entry)?.into_iter().map(|section| read(self, section.0, inside(section)?)).collect()
+    }
+
+    fn uplink(&self, name: &Spanned<DeString>, options: Vec<Entry>) -> Result<UplinkSpec> {
+        let mut uplink = self.at(name, || UplinkSpec::new(name.get_ref()))?;
+        self.options(options, |key, value| uplink.set(key, value)).map(|()| uplink)
+    }
+
+    fn port(&self, name: &Spanned<DeString>, options: Vec<Entry>) -> Result<PortSpec> {
+        let mut port = self.at(name, || PortSpec::new(name.get_ref(), PathBuf::new()))?;
+        self.options(options, |key, value| match words::known("option", key, &["socket"]) {
+            Ok(_) => self.path(value).map(|path| port.socket = path),
+            Err(meant) if meant.to_string().contains("did you mean") => Err(meant),
+            Err(_) => port.set(key, value),
+        })?;
+        self.at(name, || {
+            ensure!(
+                port.socket != Path::new(""),
+                "port {name} has no socket; add socket = \"/run/tcps/{name}.sock\""
+            );
+            Ok(port)
+        })
+    }
+
+    fn options(
+        &self,
+        options: Vec<Entry>,
+        mut set: impl FnMut(&str, &str) -> Result<()>,
+    ) -> Result<()> {
+        options.into_iter().try_for_each(|entry @ (key, _)| {
+            if let Ok(global) = words::known("key", key.get_ref(), &KEYS) {
+                return self.at(key, || bail!("{global} belongs above the first section"));
+            }
+            self.at(key, || texts(entry)?.iter().try_for_each(|value| set(key.get_ref(), value)))
+        })
+    }
+}
+
+/// As a file that means the same.
+impl fmt::Display for Config {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (process, path) = (&self.process, |path: &PathBuf| path.display().to_string());
+        let globals = [
+            ("ppe-cpus", process.ppe_cpus.as_ref().map(ToString::to_string)),
+            ("scheduler", Some(process.scheduler.word().into())),
+            ("metrics", process.metrics.map(|address| address.to_string())),
+            ("control", process.control.as_ref().map(path)),
+            ("state-dir", process.state_dir.as_ref().map(path)),
+            ("no-state", process.no_state.then(|| "on".into())),
+            ("max-flows", Some(process.limits.flows.to_string())),
+            ("buffer-mib", Some((process.limits.buffer_bytes >> 20).to_string())),
+            ("seccomp", Some(process.seccomp.word().into())),
+        ];
+        write_options(
+            f,
+            globals.into_iter().filter_map(|(key, value)| Some((key, value?))).collect(),
+        )?;
+        for uplink in &self.uplinks {
+            writeln!(f, "\n[uplink.{}]", quoted(&uplink.interface))?;
+            write_options(f, uplink.options())?;
+        }
+        for port in &self.ports {
+            writeln!(f, "\n[port.{}]", quoted(&port.name))?;
+            write_options(f, [vec![("socket", path(&port.socket))], port.options()].concat())?;
+        }
+        Ok(())
+    }
+}
+
+/// On one line, and with nothing in it that a terminal would act on.
+fn quoted(text: &str) -> String {
+    let escape = |c: char| match c {
+        '"' | '\\' => format!("\\{c}"),
+        c if c.is_control() => format!("\\u{:04X}", u32::from(c)),
+        c => c.into(),
+    };
+    format!("\"{}\"", text.chars().map(escape).collect::<String>())
+}
+
+fn write_options(f: &mut fmt::Formatter, options: Vec<(&str, String)>) -> fmt::Result {
+    for group in options.chunk_by(|a, b| a.0 == b.0) {
+        let values: Vec<_> = group.iter().map(|(_, value)| quoted(value)).collect();
+        match (group[0].0, group[0].1.parse::<u32>()) {
+            ("ip", _) => writeln!(f, "ip = [{}]", values.join(", "))?,
+            (key, Ok(number)) if number.to_string() == group[0].1 => {
+                writeln!(f, "{key} = {number}")?
+            }
+            (key, _) => writeln!(f, "{key} = {}", values[0])?,
+        }
+    }
+    Ok(())
+}

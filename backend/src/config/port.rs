@@ -1,0 +1,258 @@
+//! A port's options.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Context, Error, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+use tcps_stack::{CongestionControl, MAX_NETWORKS, Pins};
+
+use super::words::{self, SocketMode, Word};
+
+const MAX_NAME: usize = 64;
+const MAX_WEIGHT: u32 = 10_000;
+const MAX_QUEUES: u8 = 16;
+pub const DEFAULT_FLOOD: u32 = 5000;
+/// The `port` label of the uplinks' own drops.
+pub const UPLINK_NAME: &str = "uplink";
+const KEYS: [&str; 14] = [
+    "mode",
+    "weight",
+    "offload",
+    "cc",
+    "queues",
+    "rate",
+    "mac",
+    "ip",
+    "vlan",
+    "flood",
+    "admission",
+    "user",
+    "group",
+    "perm",
+];
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "Written", try_from = "Written")]
+pub struct PortSpec {
+    pub name: String,
+    pub socket: PathBuf,
+    pub mode: SocketMode,
+    pub weight: u32,
+    pub offload: bool,
+    pub congestion: CongestionControl,
+    pub queues: u8,
+    pub rate: u64,
+    pub pins: Pins,
+    pub vlan: u16,
+    pub flood: u32,
+    pub admission: bool,
+    pub user: Option<String>,
+    pub group: Option<String>,
+    pub perm: Option<u32>,
+}
+
+/// As the control socket and the state directory have it: in the words of the command line.
+#[derive(Serialize, Deserialize)]
+struct Written {
+    name: String,
+    socket: PathBuf,
+    options: Vec<String>,
+}
+
+impl PortSpec {
+    pub fn new(name: &str, socket: PathBuf) -> Result<Self> {
+        let plain = name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+        ensure!(
+            plain && name.len() <= MAX_NAME,
+            "a port's name has up to {MAX_NAME} letters, digits, '-', '_' or '.', and starts with a letter or digit"
+        );
+        ensure!(
+            name != UPLINK_NAME,
+            "the name {UPLINK_NAME} is taken by the uplink; choose another"
+        );
+        Ok(Self {
+            name: name.to_owned(),
+            socket,
+            mode: SocketMode::Server,
+            weight: 1,
+            offload: true,
+            congestion: CongestionControl::Cubic,
+            queues: 1,
+            rate: 0,
+            pins: Pins::default(),
+            vlan: 0,
+            flood: DEFAULT_FLOOD,
+            admission: true,
+            user: None,
+            group: None,
+            perm: None,
+        })
+    }
+
+    /// `ip` adds a network. Any other key replaces its value.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let given = Some(value.trim()).filter(|value| !words::is_off(value));
+        match words::known("option", key, &KEYS)? {
+            "mode" => self.mode = Word::read(key, value)?,
+            "weight" => self.weight = words::number(key, value, 1..=MAX_WEIGHT)?,
+            "offload" => self.offload = Word::read(key, value)?,
+            "cc" => self.congestion = Word::read(key, value)?,
+            "queues" => self.queues = words::number(key, value, 1..=MAX_QUEUES)?,
+            "rate" => self.rate = words::rate(value)?,
+            "mac" => self.pins.mac = given.map(words::mac).transpose()?,
+            "ip" if given.is_none() => self.pins.ips = Default::default(),
+            "ip" => {
+                let free = self.pins.ips.iter_mut().find(|place| place.is_none());
+                *free.with_context(|| {
+                    format!("a port can have {MAX_NETWORKS} ip options; use wider networks")
+                })? = Some(words::network(value)?);
+            }
+            "vlan" => {
+                self.vlan = given.map_or(Ok(0), |value| words::number(key, value, 1..=4094))?
+            }
+            "flood" => self.flood = words::flood(value)?,
+            "admission" => self.admission = Word::read(key, value)?,
+            "user" => self.user = given.map(str::to_owned),
+            "group" => self.group = given.map(str::to_owned),
+            _ => {
+                let perm = u32::from_str_radix(value.trim(), 8).ok().filter(|&perm| perm <= 0o777);
+                self.perm = Some(perm.context("perm must be an octal mode, such as 660")?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes options written as `KEY=VALUE`. The networks among them replace those that it had.
+    pub fn set_all<'o>(&mut self, options: impl IntoIterator<Item = &'o str>) -> Result<()> {
+        let mut old_ips = true;
+        for option in options {
+            let (key, value) = option.split_once('=').unwrap_or((option, ""));
+            if words::known("option", key, &KEYS)? == "ip" && std::mem::take(&mut old_ips) {
+                self.pins.ips = Default::default();
+            }
+            self.set(key, value)?;
+        }
+        Ok(())
+    }
+
+    /// What [`set`](Self::set) would need to make it.
+    pub fn options(&self) -> Vec<(&'static str, String)> {
+        let mut options = vec![
+            ("mode", self.mode.word().into()),
+            ("weight", self.weight.to_string()),
+            ("offload", self.offload.word().into()),
+            ("cc", self.congestion.word().into()),
+            ("queues", self.queues.to_string()),
+            ("rate", words::show_rate(self.rate)),
+            ("flood", words::show_flood(self.flood)),
+            ("admission", self.admission.word().into()),
+        ];
+        options.extend(self.pins.mac.map(|mac| ("mac", words::show_mac(mac))));
+        options.extend(
+            self.pins
+                .ips
+                .iter()
+                .flatten()
+                .map(|(address, prefix)| ("ip", format!("{address}/{prefix}"))),
+        );
+        options.extend((self.vlan != 0).then(|| ("vlan", self.vlan.to_string())));
+        options.extend(self.user.clone().map(|user| ("user", user)));
+        options.extend(self.group.clone().map(|group| ("group", group)));
+        options.extend(self.perm.map(|perm| ("perm", format!("{perm:o}"))));
+        options
+    }
+
+    /// Whether a port can change from one to the other while its VMM stays connected.
+    pub fn can_become(&self, other: &Self) -> bool {
+        let fixed = |port: &Self| {
+            (
+                port.socket.clone(),
+                port.mode,
+                port.queues,
+                port.vlan,
+                port.user.clone(),
+                port.group.clone(),
+                port.perm,
+            )
+        };
+        fixed(self) == fixed(other)
+    }
+}
+
+impl FromStr for PortSpec {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let mut parts = text.split(',');
+        let first = parts.next().and_then(|first| first.split_once('='));
+        let Some((name, socket)) = first.filter(|(_, socket)| !socket.is_empty()) else {
+            bail!("a port starts with NAME=SOCKET, as in vm1=vm1.sock");
+        };
+        let mut port = Self::new(name, socket.into())?;
+        port.set_all(parts).map(|()| port)
+    }
+}
+
+impl From<PortSpec> for Written {
+    fn from(port: PortSpec) -> Self {
+        let options = port.options().iter().map(|(key, value)| format!("{key}={value}")).collect();
+        Self { name: port.name, socket: port.socket, options }
+    }
+}
+
+impl TryFrom<Written> for PortSpec {
+    type Error = Error;
+
+    fn try_from(written: Written) -> Result<Self> {
+        let mut port = Self::new(&written.name, written.socket)?;
+        port.set_all(written.options.iter().map(String::as_str)).map(|()| port)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_takes_defaults_and_options_and_comes_back_from_json() {
+        let plain: PortSpec = "vm1=/run/a=b.sock".parse().unwrap();
+        assert_eq!((plain.name.as_str(), plain.socket.to_str()), ("vm1", Some("/run/a=b.sock")));
+        assert_eq!((plain.mode, plain.weight, plain.offload), (SocketMode::Server, 1, true));
+        let text = "a=s,mode=client,weight=3,offload=off,cc=bbr,rate=2.5gbit,ip=::1,ip=10.0.0.0/8,vlan=7,perm=660";
+        let full: PortSpec = text.parse().unwrap();
+        assert_eq!(
+            (full.mode, full.weight, full.offload, full.rate),
+            (SocketMode::Client, 3, false, 2_500_000_000)
+        );
+        assert_eq!(
+            (full.congestion, full.pins.ips[1]),
+            (CongestionControl::Bbr, Some(([10, 0, 0, 0].into(), 8)))
+        );
+        assert_eq!(
+            serde_json::from_str::<PortSpec>(&serde_json::to_string(&full).unwrap()).unwrap(),
+            full
+        );
+    }
+
+    #[test]
+    fn a_bad_port_is_refused_with_its_cause() {
+        for (text, cause) in [
+            ("vm1", "starts with NAME=SOCKET"),
+            ("vm1=", "starts with NAME=SOCKET"),
+            ("../x=s", "a port's name"),
+            ("a\"\n=s", "a port's name"),
+            ("uplink=s", "taken by the uplink"),
+            ("a=s,wieght=2", "did you mean weight?"),
+            ("a=s,colour=red", "the options are mode, weight"),
+            ("a=s,weight=0", "from 1 to 10000"),
+            ("a=s,offload", "use on or off"),
+            ("a=s,vlan=4095", "from 1 to 4094"),
+            ("a=s,ip=10.0.0.1/33", "from 0 to 32"),
+        ] {
+            let error = text.parse::<PortSpec>().unwrap_err().to_string();
+            assert!(error.contains(cause), "{text}: {error}");
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! The values that options take, as people write them and as tcps prints them.
+
+use std::fmt::{self, Display};
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use tcps_stack::CongestionControl;
+
+/// One of a few choices.
+pub trait Word: Copy + PartialEq + 'static {
+    const ALL: &[(&str, Self)];
+
+    fn read(key: &str, text: &str) -> Result<Self> {
+        let found = Self::ALL.iter().find(|(word, _)| word.eq_ignore_ascii_case(text.trim()));
+        let words: Vec<_> = Self::ALL.iter().map(|&(word, _)| word).take(4).collect();
+        found
+            .map(|&(_, choice)| choice)
+            .ok_or_else(|| anyhow!("{key} cannot be {text:?}; use {}", words.join(" or ")))
+    }
+
+    fn word(self) -> &'static str {
+        Self::ALL.iter().find(|(_, choice)| *choice == self).map_or("", |&(word, _)| word)
+    }
+}
+
+macro_rules! words {
+    ($name:ident: $($variant:ident = $word:literal),*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name { $($variant),* }
+
+        impl Word for $name {
+            const ALL: &[(&str, Self)] = &[$(($word, Self::$variant)),*];
+        }
+    };
+}
+
+words!(Policy: Sched = "sched", Early = "early", Base = "base");
+words!(Seccomp: Deny = "deny", Kill = "kill", Off = "off");
+words!(SocketMode: Server = "server", Client = "client");
+words!(UplinkMode: Auto = "auto", Packet = "packet", Xdp = "xdp", Tap = "tap");
+
+impl Word for CongestionControl {
+    const ALL: &[(&str, Self)] = &[("cubic", Self::Cubic), ("bbr", Self::Bbr)];
+}
+
+impl Word for bool {
+    const ALL: &[(&str, Self)] = &[("on", true), ("off", false), ("true", true), ("false", false)];
+}
+
+/// The key, if it is one of `keys`.
+pub fn known<'k>(what: &str, key: &str, keys: &[&'k str]) -> Result<&'k str> {
+    let plain = key.trim().to_lowercase().replace('_', "-");
+    let distance = |known: &&&str| strsim::damerau_levenshtein(known, &plain);
+    match keys.iter().min_by_key(distance) {
+        Some(known) if *known == plain => Ok(known),
+        Some(meant) if distance(&meant) <= (meant.len() / 3).max(1) => {
+            bail!("unknown {what} {key:?}; did you mean {meant}?")
+        }
+        _ => bail!("unknown {what} {key:?}; the {what}s are {}", keys.join(", ")),
+    }
+}
+
+pub fn number<T: FromStr + PartialOrd + Display>(
+    key: &str,
+    text: &str,
+    range: RangeInclusive<T>,
+) -> Result<T> {
+    let number = text.trim().parse().ok().filter(|number| range.contains(number));
+    number.ok_or_else(|| {
+        anyhow!("{key} must be a whole number from {} to {}", range.start(), range.end())
+    })
+}
+
+/// Whether a value says that there is to be none.
+pub fn is_off(text: &str) -> bool {
+    ["off", "none", "false"].iter().any(|word| word.eq_ignore_ascii_case(text.trim()))
+}
+
+/// Frames in a second, or zero for any number.
+pub fn flood(text: &str) -> Result<u32> {
+    if is_off(text) { Ok(0) } else { number("flood", text, 1..=100_000_000) }
+}
+
+pub fn show_flood(flood: u32) -> String {
+    if flood == 0 { "off".into() } else { flood.to_string() }
+}
+
+const RATE_UNITS: [(&str, u64); 4] =
+    [("tbit", 1_000_000_000_000), ("gbit", 1_000_000_000), ("mbit", 1_000_000), ("kbit", 1000)];
+
+/// Bits in a second, or zero for no cap.
+pub fn rate(text: &str) -> Result<u64> {
+    if is_off(text) {
+        return Ok(0);
+    }
+    // "mbps" is not taken: to tc it means bytes, and to most people bits.
+    let plain = text.trim().to_lowercase();
+    let plain = plain.trim_end_matches("/s");
+    let bits = RATE_UNITS.iter().chain(&[("bit", 1)]).find_map(|&(unit, bits)| {
+        Some(plain.strip_suffix(unit)?.trim().parse::<f64>().ok()? * bits as f64)
+    });
+    let bits = bits.with_context(|| format!("rate cannot be {text:?}; give a number with kbit, mbit or gbit, as in 950mbit or 2.5gbit"))?;
+    ensure!((64e3..=1e13).contains(&bits), "rate must be from 64kbit to 10tbit, or off");
+    Ok(bits.round() as u64)
+}
+
+pub fn show_rate(rate: u64) -> String {
+    let (unit, bits) =
+        RATE_UNITS.into_iter().find(|(_, bits)| rate.is_multiple_of(*bits)).unwrap_or(("bit", 1));
+    if rate == 0 { "off".into() } else { format!("{}{unit}", rate / bits) }
+}
+
+pub fn mac(text: &str) -> Result<[u8; 6]> {
+    let groups: Vec<_> = text.trim().split([':', '-', '.']).collect();
+    let even = groups.iter().all(|group| {
+        group.len() * groups.len() == 12 && group.bytes().all(|byte| byte.is_ascii_hexdigit())
+    });
+    let number = u64::from_str_radix(&groups.concat(), 16).ok().filter(|_| even);
+    let [_, _, mac @ ..] = number
+        .with_context(|| format!("mac cannot be {text:?}; write it like 52:54:00:12:34:56"))?
+        .to_be_bytes();
+    ensure!(
+        mac[0] & 1 == 0 && mac != [0; 6],
+        "mac {text:?} is a multicast or zero address; give the guest's own"
+    );
+    Ok(mac)
+}
+
+pub fn show_mac(mac: [u8; 6]) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
+}
+
+pub fn network(text: &str) -> Result<(IpAddr, u8)> {
+    let (address, prefix) =
+        text.trim().split_once('/').map_or((text.trim(), None), |(a, p)| (a, Some(p)));
+    let address: IpAddr = address.parse().ok().with_context(|| {
+        format!("ip cannot be {text:?}; write it like 192.0.2.7 or 2001:db8::/64")
+    })?;
+    let bits = if address.is_ipv4() { 32 } else { 128 };
+    Ok((address, prefix.map_or(Ok(bits), |prefix| number("ip's prefix length", prefix, 0..=bits))?))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum CpuList {
+    /// Sorted, and each once.
+    These(Vec<usize>),
+    /// All that the process may use.
+    All,
+}
+
+impl FromStr for CpuList {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        if text.trim().eq_ignore_ascii_case("all") {
+            return Ok(Self::All);
+        }
+        let mut cpus = std::collections::BTreeSet::new();
+        for range in text.split(',') {
+            let (first, last) = range.split_once('-').unwrap_or((range, range));
+            match (first.trim().parse::<u16>(), last.trim().parse::<u16>()) {
+                (Ok(first), Ok(last)) if first <= last => {
+                    cpus.extend(usize::from(first)..=last.into())
+                }
+                _ => bail!("{range:?} is not a CPU or a range of CPUs; write a list such as 2,4-7"),
+            }
+        }
+        Ok(Self::These(cpus.into_iter().collect()))
+    }
+}
+
+impl Display for CpuList {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::These(cpus) => {
+                f.write_str(&cpus.iter().map(usize::to_string).collect::<Vec<_>>().join(","))
+            }
+            Self::All => f.write_str("all"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cpu_lists_have_numbers_and_ranges() {
+        assert_eq!("4-6,2,5".parse::<CpuList>().unwrap(), CpuList::These(vec![2, 4, 5, 6]));
+        assert!(["", "3-1", "1,,2", "x"].iter().all(|text| text.parse::<CpuList>().is_err()));
+    }
+
+    #[test]
+    fn a_rate_means_the_same_however_it_is_written() {
+        for text in ["1gbit", "1Gbit", "1 gbit", " 1000 Mbit/s", "1.0GBIT", "1000000000bit"] {
+            assert_eq!(show_rate(rate(text).unwrap()), "1gbit", "{text}");
+        }
+        assert!(
+            ["1000", "1gbps", "1gb", "1,5gbit", "-1gbit", "nangbit", "1kbit"]
+                .iter()
+                .all(|text| rate(text).is_err())
+        );
+    }
+
+    #[test]
+    fn a_mac_means_the_same_however_it_is_written() {
+        for text in ["52:54:00:ab:cd:0f", "52-54-00-AB-CD-0F", "5254.00ab.cd0f", "525400ABCD0F"] {
+            assert_eq!(show_mac(mac(text).unwrap()), "52:54:00:ab:cd:0f");
+        }
+        assert!(
+            ["52:54:00:ab:cd", "5:254:00:ab:cd:0f", "01:00:5e:00:00:01", "+2:54:00:ab:cd:0f"]
+                .iter()
+                .all(|text| mac(text).is_err())
+        );
+    }
+}

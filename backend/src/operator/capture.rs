@@ -1,0 +1,144 @@
+//! A capture of one port or uplink, from the shards' taps to pcapng.
+
+use std::io::{BufWriter, Write};
+use std::os::fd::AsFd;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Result, ensure};
+use nix::poll::{PollFd, PollFlags, poll};
+use pcap_file::DataLink;
+use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
+use pcap_file::pcapng::blocks::interface_description::{
+    InterfaceDescriptionBlock, InterfaceDescriptionOption,
+};
+use pcap_file::pcapng::blocks::interface_statistics::{
+    InterfaceStatisticsBlock, InterfaceStatisticsOption,
+};
+use rtrb::Consumer;
+use socket2::Socket;
+use tcps_stack::PortId;
+
+use crate::shard::{Captured, Tap};
+use crate::switch::Switch;
+
+/// Frames taken from one shard before the others have their turn.
+const BATCH: usize = 1024;
+
+pub struct Capture<'a> {
+    switch: &'a Switch,
+    name: String,
+    port: PortId,
+    snaplen: u32,
+    /// One for each shard that has its tap.
+    rings: Vec<Consumer<u8>>,
+    tapped: usize,
+}
+
+impl<'a> Capture<'a> {
+    pub fn start(switch: &'a Switch, name: &str, snaplen: u32) -> Result<Self> {
+        let uplink = switch.uplinks.iter().find(|uplink| uplink.state().spec.interface == name);
+        let port = switch
+            .port(name)
+            .map(|port| port.id)
+            .or_else(|error| uplink.map(|uplink| uplink.id).ok_or(error))?;
+        let mut capture =
+            Self { switch, name: name.to_owned(), port, snaplen, rings: Vec::new(), tapped: 0 };
+        for shard in 0..switch.engine.shards() {
+            let (tap, ring) = Tap::new(snaplen as usize);
+            let refused = switch.engine.call(shard, move |shard| shard.tap(port, tap))?;
+            ensure!(refused.is_none(), "{name} is being captured already; end that first");
+            capture.rings.push(ring);
+            capture.tapped += 1;
+        }
+        Ok(capture)
+    }
+
+    /// Ends after `count` frames, or when the client has nothing more to say.
+    pub fn run(mut self, out: &mut BufWriter<&Socket>, count: Option<u64>) -> Result<()> {
+        let client = *out.get_ref();
+        // A reader may take its time. Frames are left out meanwhile.
+        client.set_write_timeout(None)?;
+        let epoch = SystemTime::UNIX_EPOCH.elapsed()?
+            - Duration::from_nanos(self.switch.engine.common.nanos());
+        let (mut writer, mut left) = (PcapNgWriter::new(out)?, count.unwrap_or(u64::MAX));
+        let options = vec![InterfaceDescriptionOption::IfName(self.name.clone().into())];
+        writer.write_pcapng_block(InterfaceDescriptionBlock {
+            linktype: DataLink::ETHERNET,
+            snaplen: self.snaplen,
+            options,
+        })?;
+        let mut missed = None;
+        loop {
+            let rings = self.rings.iter_mut();
+            let mut frames: Vec<_> = rings
+                .flat_map(|ring| std::iter::from_fn(|| Captured::read(ring)).take(BATCH))
+                .collect();
+            frames.sort_by_key(|frame| frame.time);
+            frames.truncate(left.try_into().unwrap_or(usize::MAX));
+            left -= frames.len() as u64;
+            for Captured { time, sent, len, bytes } in &frames {
+                // In and out as the guest, or the NIC, would say.
+                let options =
+                    vec![EnhancedPacketOption::Flags(if *sent == self.port.is_uplink() {
+                        2
+                    } else {
+                        1
+                    })];
+                let timestamp = epoch + Duration::from_micros(time.0);
+                writer.write_pcapng_block(EnhancedPacketBlock {
+                    interface_id: 0,
+                    timestamp,
+                    original_len: *len,
+                    data: bytes.into(),
+                    options,
+                })?;
+            }
+            writer.get_mut().flush()?;
+            let wait = if frames.is_empty() { 5u8 } else { 0 };
+            match missed {
+                Some(missed) if frames.is_empty() => {
+                    let (timestamp, options) = (
+                        SystemTime::UNIX_EPOCH.elapsed()?,
+                        vec![InterfaceStatisticsOption::IsbOsDrop(missed)],
+                    );
+                    return Ok(writer
+                        .write_pcapng_block(InterfaceStatisticsBlock {
+                            interface_id: 0,
+                            timestamp,
+                            options,
+                        })
+                        .map(drop)?);
+                }
+                None if left == 0
+                    || poll(&mut [PollFd::new(client.as_fd(), PollFlags::POLLIN)], wait)
+                        == Ok(1) =>
+                {
+                    missed = Some(self.stop());
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Returns how many frames were left out.
+    fn stop(&mut self) -> u64 {
+        let port = self.port;
+        let untap = |shard| self.switch.engine.call(shard, move |shard| shard.untap(port)).ok()?;
+        let missed =
+            (0..std::mem::take(&mut self.tapped)).filter_map(untap).map(|tap| tap.missed).sum();
+        if missed > 0 {
+            log::warn!(
+                "the capture of {} has left out {missed} frames; read it faster, or give --snaplen",
+                self.name
+            );
+        }
+        missed
+    }
+}
+
+impl Drop for Capture<'_> {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -1,0 +1,120 @@
+//! The guests' connections, in the shape that `tcps flows --json` prints. Fields are only ever added.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use tcps_stack::{Leg, Limit, Mode};
+
+use super::report::{Counts, by_direction};
+use crate::shard::{FlowRow, Wait};
+use crate::switch::Switch;
+
+/// Flows that a PPE looks at between two turns.
+const BATCH: usize = 256;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Filter {
+    pub port: Option<String>,
+    pub address: Option<IpAddr>,
+    pub tcp_port: Option<u16>,
+    pub mode: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Flow {
+    pub port: String,
+    pub guest: SocketAddr,
+    pub far: SocketAddr,
+    /// `opening`, `open`, `half_closed`, `closing`, `handing_back` or `resetting`.
+    pub state: String,
+    /// `terminated` or `switched`, and why it is or will be switched.
+    pub mode: String,
+    pub reason: Option<String>,
+    pub weight: u32,
+    /// The rest is known of terminated connections only.
+    pub rtt_seconds: Option<f64>,
+    pub cwnd_bytes: Option<u32>,
+    pub retransmits: Option<u32>,
+    pub held_bytes: Option<Counts>,
+    /// Modulo 2³².
+    pub taken_bytes: Option<Counts>,
+    /// `guest`, `far_end`, `wire`, `share` or `idle`.
+    pub limit: Option<String>,
+}
+
+pub fn list(
+    switch: &Switch,
+    filter: &Filter,
+    mut each: impl FnMut(Flow) -> io::Result<()>,
+) -> Result<()> {
+    let ports = filter
+        .port
+        .as_ref()
+        .map_or_else(|| Ok(switch.ports()), |name| switch.port(name).map(|port| vec![port]))?;
+    for shard in 0..switch.engine.shards() {
+        for first in (0..).step_by(BATCH) {
+            let rows = Vec::with_capacity(BATCH);
+            let (rows, more) =
+                switch.engine.call(shard, move |shard| shard.list_flows(first, rows))?;
+            // A connection between two guests is listed for each.
+            for (row, leg) in rows.iter().flat_map(|row| Leg::BOTH.map(|leg| (row, leg))) {
+                let port = ports.iter().find(|port| port.id == row.view.ports[leg]);
+                port.map(|port| describe(&port.name, row, leg))
+                    .filter(|flow| filter.passes(flow))
+                    .map_or(Ok(()), &mut each)?;
+            }
+            if !more {
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Filter {
+    fn passes(&self, flow: &Flow) -> bool {
+        let ends = [flow.guest, flow.far];
+        self.address.is_none_or(|address| ends.iter().any(|end| end.ip() == address))
+            && self.tcp_port.is_none_or(|port| ends.iter().any(|end| end.port() == port))
+            && self.mode.as_ref().is_none_or(|mode| *mode == flow.mode)
+    }
+}
+
+fn describe(port: &str, FlowRow { view, weight, wait }: &FlowRow, leg: Leg) -> Flow {
+    let progress = ["open", "half_closed", "closing"][view.fin.iter().filter(|&&fin| fin).count()];
+    let (state, reason) = match view.mode {
+        Mode::Opening => ("opening", None),
+        Mode::Terminated => (progress, None),
+        Mode::Leaving(reason) => ("handing_back", Some(reason)),
+        Mode::Switched(reason) => (progress, Some(reason)),
+        Mode::Resetting => ("resetting", None),
+    };
+    let (vitals, counts) =
+        (view.vitals, |[from, to]: [u32; 2]| by_direction(from.into(), to.into()));
+    let limit = vitals.map(|vitals| match (wait, vitals.limit) {
+        (Some(Wait::Share), _) => "share",
+        (Some(Wait::Guest), _) | (_, Some(Limit::End(Leg::Guest))) => "guest",
+        (_, Some(Limit::End(Leg::Wire))) => "far_end",
+        (_, Some(Limit::Wire)) => "wire",
+        (_, None) => "idle",
+    });
+    Flow {
+        port: port.to_owned(),
+        guest: view.ends[leg],
+        far: view.ends[leg.other()],
+        state: state.into(),
+        mode: if vitals.is_some() { "terminated" } else { "switched" }.into(),
+        reason: reason.map(|reason| reason.label().into()),
+        weight: *weight,
+        rtt_seconds: vitals
+            .filter(|vitals| vitals.rtt > 0)
+            .map(|vitals| f64::from(vitals.rtt) / 1e6),
+        cwnd_bytes: vitals.map(|vitals| vitals.cwnd).filter(|&cwnd| cwnd > 0),
+        retransmits: vitals.map(|vitals| vitals.retransmits),
+        held_bytes: vitals.map(|vitals| counts(vitals.held)),
+        taken_bytes: vitals.map(|vitals| counts(vitals.taken)),
+        limit: limit.map(Into::into),
+    }
+}

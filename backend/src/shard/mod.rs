@@ -1,0 +1,140 @@
+//! A shard: one PPE's worth of rings and flows, and Figure 2 of the paper run over them.
+//!
+//! It shares nothing with the others but the [`Common`] atomics and the [`crossing`] rings.
+
+mod admission;
+mod command;
+mod common;
+mod crossing;
+mod frames;
+mod gates;
+mod intake;
+mod line;
+mod meter;
+mod outlet;
+mod ports;
+mod queues;
+mod serve;
+mod sleep;
+mod stats;
+mod tap;
+
+use anyhow::Result;
+use nix::sys::epoll::{Epoll, EpollCreateFlags};
+use tcps_sched::Scheduler;
+use tcps_stack::{Instant, Limits, PortId, Segmenter, Stack};
+
+pub use command::Settings;
+pub use common::{Common, Event, doorbell};
+pub use line::Line;
+pub use ports::Attachment;
+pub use stats::{CLASSES, FlowRow, PortStats, ShardStats, Wait};
+pub use tap::{Captured, Tap};
+
+use crate::config::Policy;
+use admission::Admission;
+use frames::Frames;
+use gates::Gates;
+use line::Mailbox;
+use ports::Ports;
+use queues::Queues;
+use stats::ClassStats;
+
+/// The work between two looks at the rings. It bounds how long a frame waits to be sorted, and how
+/// long what was sent waits to be flushed.
+const TURN_BUDGET: u32 = 64;
+
+pub struct Shard {
+    pub stack: Stack<'static>,
+    scheduler: Scheduler,
+    queues: Queues,
+    admission: Admission,
+    gates: Gates,
+    frames: Frames,
+    ports: Ports,
+    segmenter: Segmenter,
+    classes: [ClassStats; 3],
+    common: &'static Common,
+    mailbox: Mailbox,
+    doorbells: Epoll,
+    /// No device has asked to be flushed again.
+    flushed: bool,
+    /// As of the start of the turn.
+    pub now: Instant,
+}
+
+impl Shard {
+    /// One shard for each arena.
+    pub fn build(
+        common: &'static Common,
+        policy: Policy,
+        limits: Limits,
+        arenas: Vec<&'static mut [u8]>,
+        durable: bool,
+    ) -> Result<Vec<(Box<Self>, Line)>> {
+        let count = arenas.len() as u8;
+        let mut shards = Vec::new();
+        for ((index, arena), (outboxes, inboxes)) in (0..).zip(arenas).zip(crossing::mesh(count)?) {
+            let place = tcps_stack::Shard { index, count };
+            let ((line, mailbox), queues) = (Line::new()?, Queues::new(policy, place));
+            let mut shard = Box::new(Self {
+                stack: Stack::new(limits, place, arena, durable),
+                scheduler: queues.scheduler(limits),
+                queues,
+                admission: Admission::new(),
+                gates: Gates::new(),
+                frames: Frames::new(),
+                ports: Ports::new(place, outboxes),
+                segmenter: Segmenter::default(),
+                classes: Default::default(),
+                common,
+                mailbox,
+                doorbells: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+                flushed: true,
+                now: Instant(0),
+            });
+            sleep::watch(&shard.doorbells, line.doorbell())?;
+            shard.ports.known.extend((count > 1).then_some(PortId::GONE));
+            anyhow::ensure!(shard.install(PortId::GONE, inboxes).1, "cannot join the shards");
+            shards.push((shard, line));
+        }
+        Ok(shards)
+    }
+
+    pub fn index(&self) -> usize {
+        self.ports.place.index.into()
+    }
+
+    /// Returns the nanoseconds that it took, or zero if there was nothing to do.
+    #[inline]
+    pub fn turn(&mut self) -> u64 {
+        let start = self.common.nanos();
+        self.now = Instant(start / 1000);
+        self.obey_command();
+
+        // The event handler and the demultiplexer fill the receive queues.
+        let received = self.poll_rings();
+        self.wake_timers();
+        let sorted = if received > 0 { self.common.nanos() } else { start };
+
+        // The scheduler picks a queue, and the packet processing thread serves it.
+        let mut work = 0;
+        while work < TURN_BUDGET
+            && let Some(turn) = self.scheduler.next_turn()
+        {
+            work += self.serve(turn);
+        }
+        work += self.serve_gates();
+        self.flush();
+
+        if received == 0 && work == 0 {
+            return 0;
+        }
+        // Ports pay for the time that their work took, the kernel's part included.
+        let (end, ports) = (self.common.nanos(), &mut self.ports);
+        self.scheduler.settle((end - sorted).try_into().unwrap_or(u32::MAX), |tenant, nanos| {
+            ports[PortId(tenant as u8)].traffic.nanos += u64::from(nanos);
+        });
+        (end - start).max(1)
+    }
+}

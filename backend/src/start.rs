@@ -1,0 +1,150 @@
+//! Opens all that a switch needs, recovers what an earlier process has left, and sets it running.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+
+use anyhow::{Context, Result};
+use log::{info, warn};
+use tcps_stack::{Instant, PortId, Saved};
+
+use crate::config::{Config, Process, UplinkMode, check_ports};
+use crate::ppe::{self, Engine};
+use crate::shard::{Common, Event, Line, Shard};
+use crate::socket_file::SocketFile;
+use crate::state_dir::{self, StateDir};
+use crate::switch::{Opened, Switch};
+use crate::uplink::{self, Uplink};
+use crate::{confine, operator};
+
+/// Also returns the control socket's file.
+pub fn start(config: &Config) -> Result<(Arc<Switch>, Option<SocketFile>)> {
+    // Everything that can be refused is opened before anything runs.
+    let (process, mut config) = (&config.process, config.clone());
+    let cpus = ppe::choose_cpus(process.ppe_cpus.as_ref())?;
+    let arena_len = process.limits.arena_len();
+    // First, since its lock also waits for a killed process to let go of its sockets.
+    let asked = process.state_dir.as_ref().map(|path| {
+        StateDir::open(path, arena_len * cpus.len())
+            .with_context(|| format!("state directory {}", path.display()))
+    });
+    let asked = asked.transpose()?;
+    let uplinks =
+        (0..).zip(&config.uplinks).map(|(id, spec)| Uplink::open(PortId(id), spec, cpus.len()));
+    let (uplinks, devices): (Vec<_>, Vec<_>) = uplinks.collect::<Result<_>>()?;
+    let ports =
+        PortId::guests().zip(&config.ports).map(|(id, spec)| Opened::new(id, spec.clone(), false));
+    let mut ports = ports.collect::<Result<Vec<_>>>()?;
+    let metrics = process.metrics.map(operator::open_metrics).transpose()?;
+    let (control, control_file) = operator::open_control(process.control.as_deref())?.unzip();
+    let directory =
+        asked.or_else(|| default_state_dir(process, control.is_some(), arena_len * cpus.len()));
+    ports.extend(directory.iter().flat_map(|directory| reopen_added_ports(directory, &mut config)));
+
+    let (common, arenas) =
+        (Common::new()?, state_dir::arenas(directory.as_ref(), arena_len, cpus.len())?);
+    let mut shards =
+        Shard::build(common, process.scheduler, process.limits, arenas, directory.is_some())?;
+    for (shard, _) in &mut shards {
+        uplinks.iter().for_each(|uplink| shard.configure(uplink.id, uplink.settings()));
+        ports
+            .iter()
+            .for_each(|opened| shard.configure(opened.port.id, opened.port.state().settings()));
+    }
+    directory.as_ref().map(|directory| recover(directory, &mut shards)).transpose()?;
+
+    // An uplink is opened again in the mode that it has now, so that is all it needs rights for.
+    for (uplink, spec) in uplinks.iter().zip(&mut config.uplinks) {
+        spec.mode = uplink.state().link.as_ref().map_or(spec.mode, |link| link.mode);
+    }
+    confine::keep_capabilities(&confine::needed_capabilities(&config))
+        .context("cannot give up capabilities")?;
+    common
+        .wants_stations
+        .store(config.uplinks.iter().any(|spec| spec.mode == UplinkMode::Xdp), Relaxed);
+
+    let engine = Engine::start(cpus, common, shards)?;
+    uplinks
+        .iter()
+        .zip(devices)
+        .try_for_each(|(uplink, devices)| engine.attach(uplink.id, devices))?;
+    let switch = Arc::new(Switch::new(engine, uplinks, process.clone(), directory, ports)?);
+    if !switch.uplinks.is_empty() {
+        uplink::watch(switch.uplinks.clone(), switch.engine.clone())?;
+    }
+    follow_events(switch.clone())?;
+    operator::serve(&switch, control, metrics)?;
+    Ok((switch, control_file))
+}
+
+/// One that was asked for must work. This one is done without if it cannot be had.
+fn default_state_dir(process: &Process, has_control: bool, len: usize) -> Option<StateDir> {
+    let path = operator::control_path(process.control.as_deref()).with_extension("state");
+    let opened = match has_control {
+        _ if process.no_state => return None,
+        true => StateDir::open(&path, len).with_context(|| path.display().to_string()),
+        false => Err(anyhow::anyhow!("there is no control socket to keep it beside")),
+    };
+    opened
+        .inspect_err(|error| {
+            warn!("a crash will cost connections, give --state-dir to keep them: {error:#}")
+        })
+        .ok()
+}
+
+fn reopen_added_ports(directory: &StateDir, config: &mut Config) -> Vec<Opened> {
+    let mut ports = Vec::new();
+    for spec in directory.added_ports() {
+        if config.ports.iter().any(|configured| configured.name == spec.name) {
+            continue;
+        }
+        config.ports.push(spec.clone());
+        let id = PortId::guests().nth(config.ports.len() - 1).unwrap_or(PortId::GONE);
+        match check_ports(&config.ports).and_then(|()| Opened::new(id, spec, true)) {
+            Ok(port) => ports.push(port),
+            Err(error) => {
+                warn!("a port that was added before the restart is left out: {error:#}");
+                config.ports.pop();
+            }
+        }
+    }
+    ports
+}
+
+fn recover(directory: &StateDir, shards: &mut [(Box<Shard>, Line)]) -> Result<()> {
+    let old =
+        directory.old_arena().inspect_err(|error| directory.set_arena_aside(&format!("{error:#}")));
+    if let Ok(Some(old)) = old {
+        let (saved, mut whole, mut reset) = (Saved::read(&old), 0, 0);
+        for (shard, _) in shards {
+            let recovered = shard.stack.recover(Instant(0), &saved);
+            (whole, reset) = (whole + recovered.whole, reset + recovered.reset);
+        }
+        if let Some(damage) = saved.damage {
+            directory.set_arena_aside(damage);
+        }
+        info!("recovered {whole} connections");
+        if reset > 0 {
+            warn!("{reset} connections could not be made whole; resetting both ends");
+        }
+    }
+    directory.adopt_arena()
+}
+
+fn follow_events(switch: Arc<Switch>) -> Result<()> {
+    thread::Builder::new().name("events".into()).spawn(move || {
+        loop {
+            match switch.engine.common.next_event() {
+                Event::Fault(id, fault) => {
+                    switch
+                        .ports()
+                        .iter()
+                        .filter(|port| port.id == id)
+                        .for_each(|port| port.report_fault(fault));
+                }
+                Event::Station(mac) => switch.uplinks.iter().for_each(|uplink| uplink.claim(mac)),
+            }
+        }
+    })?;
+    Ok(())
+}

@@ -1,0 +1,53 @@
+//! Any bytes as a guest's memory, with its rings anywhere in it. Nothing may panic, hang, or write
+//! outside that memory.
+
+#![no_main]
+#![allow(dead_code, unused_imports, reason = "only a part of the backend is used")]
+
+#[path = "../../backend/src/device.rs"]
+mod device;
+mod guest;
+#[path = "../../backend/src/span.rs"]
+mod span;
+#[path = "../../backend/src/virtio/mod.rs"]
+mod virtio;
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use nix::sys::eventfd::EventFd;
+use virtio::{Mapping, Memory, Net, RingSetup};
+
+#[derive(Debug, arbitrary::Arbitrary)]
+struct Input<'a> {
+    features: u64,
+    /// For each ring: the logarithm of its size, and its three addresses in units of sixteen.
+    rings: [(u8, [u8; 3]); 2],
+    logs: bool,
+    lengths: [u16; 4],
+    memory: &'a [u8],
+}
+
+libfuzzer_sys::fuzz_target!(|input: Input| {
+    let (file, mut memory) = (guest::memory_file(input.memory), Memory::default());
+    // The second region ends inside a page, so that an overrun meets mapped memory.
+    memory.add(0, 0, Mapping::new(&file, 0, 4096).unwrap());
+    memory.add(4096, 4096, Mapping::new(&file, 4096, 4000).unwrap());
+    memory.log = input.logs.then(|| Mapping::new(&guest::memory_file(&[]), 0, 1).unwrap().into());
+    let kick = Arc::new(File::from(OwnedFd::from(EventFd::new().unwrap())));
+    let rings = input.rings.map(|(order, addresses)| {
+        let [descriptors, available, used] = addresses.map(|address| 16 * u64::from(address));
+        RingSetup { size: 1 << (order % 9), descriptors, available, used, kick: kick.clone(), call: None, enabled: true }
+    });
+    let beyond = || {
+        let mut bytes = [0; 200];
+        file.read_exact_at(&mut bytes, 8096).map(|()| bytes).unwrap()
+    };
+    let before = beyond();
+    if let Ok(mut net) = Net::new(memory, input.features, rings) {
+        guest::exercise(&mut net, &input.lengths);
+    }
+    assert_eq!(beyond(), before);
+});

@@ -1,0 +1,246 @@
+//! Crashes, restarts and hand-backs under load.
+
+use std::fs;
+use std::time::Duration;
+
+use nix::sys::ptrace;
+use tcps_guest_tests::link::Faults;
+use tcps_guest_tests::*;
+
+use crate::{MIB, sized};
+
+const CONNECTIONS: usize = 100;
+const RUN: &str = "--uplink uplink --port vm1=vm1.sock --state-dir state";
+
+/// Slow and lossy, so that bytes are owed both ways.
+fn wire() -> Wire {
+    let delay = Duration::from_millis(5);
+    Wire::Link(Faults {
+        delay,
+        loss: 0.01,
+        bottleneck: Some((100e6, 4 * delay)),
+        ..Default::default()
+    })
+}
+
+fn connections(bed: &Testbed, mode: &str) -> usize {
+    bed.tcps().metric("tcps_tcp_connections", &[mode]).unwrap() as usize
+}
+
+/// Waits until this process has taken bytes in both directions, and owes some.
+fn wait_for_debt(bed: &Testbed, both_ways: bool) {
+    wait_until("bytes to be owed", 120, || {
+        let (flows, ways) = (bed.tcps().flows("--mode terminated")?, ["from_guest", "to_guest"]);
+        let owed = ways.map(|way| flows.iter().any(|flow| flow["held_bytes"][way] != 0));
+        let taken = ways.map(|way| {
+            bed.tcps().metric("tcps_tcp_terminated_bytes_total", &[way]).unwrap() > 20_000
+        });
+        Ok(owed[0] && (owed[1] || !both_ways) && taken == [true; 2])
+    })
+    .unwrap();
+}
+
+fn wait_for_all_terminated(bed: &Testbed) {
+    wait_until("all to be terminated", 120, || Ok(connections(bed, "terminated") == CONNECTIONS))
+        .unwrap();
+}
+
+/// The port's cap is below the wire's rate, which keeps bytes waiting for the guest too.
+fn survive_kills(bed: &mut Testbed, guest: &dyn Host, kills: usize) {
+    let load = Verification::between(&bed.far, guest, CONNECTIONS).unwrap();
+    for _ in 0..kills {
+        wait_for_debt(bed, true);
+        std::thread::sleep(Duration::from_millis(fastrand::u64(..100)));
+        bed.tcps_mut().end(Signal::SIGKILL).and_then(|_| bed.tcps_mut().start_again()).unwrap();
+    }
+    assert_eq!(bed.tcps().log().matches("recovered 100 connections").count(), kills);
+    assert_eq!(connections(bed, "terminated"), CONNECTIONS);
+    load.finish().unwrap();
+}
+
+#[test]
+fn busy_connections_survive_being_killed_again_and_again() {
+    let mut bed = Testbed::with_tcps(wire(), &RUN.replace(".sock", ".sock,rate=40mbit")).unwrap();
+    let guest = bed.guest(1).unwrap();
+    survive_kills(&mut bed, &*guest, sized(10, 200));
+}
+
+#[test]
+fn a_qemu_guests_connections_survive_it_too() {
+    let mut bed =
+        Testbed::with_tcps(wire(), &RUN.replace(".sock", ".sock,rate=40mbit,mode=client")).unwrap();
+    let guest = Qemu::boot(&bed, 1, QemuOptions { listens: true, ..Default::default() }).unwrap();
+    survive_kills(&mut bed, &guest, sized(10, 200));
+}
+
+/// Kills tcps in debt, has `change` work on its state directory, and returns how the load has ended.
+fn outcome_after(change: impl FnOnce(&Testbed), silence: u32) -> (Testbed, String) {
+    let mut bed = Testbed::with_tcps(wire(), RUN).unwrap();
+    let guest = bed.guest(1).unwrap();
+    let (_server, endpoint) = serve(&*guest).unwrap();
+    let load = Verification::start(&bed.far, endpoint, CONNECTIONS, &format!("silence={silence}"))
+        .unwrap();
+    wait_for_debt(&bed, false);
+    std::thread::sleep(Duration::from_millis(500));
+    bed.tcps_mut().end(Signal::SIGKILL).unwrap();
+    change(&bed);
+    bed.tcps_mut().start_again().unwrap();
+    let outcome = load.finish().err().map(|error| error.to_string()).unwrap_or_default();
+    (bed, outcome)
+}
+
+#[test]
+fn the_same_load_fails_if_the_state_directory_is_wiped() {
+    let (_, outcome) = outcome_after(|bed| fs::remove_dir_all(bed.lab.path("state")).unwrap(), 10);
+    assert!(outcome.contains("hangs at"), "{outcome}");
+}
+
+#[test]
+fn connections_whose_bytes_are_cut_off_are_reset() {
+    let cut = |bed: &Testbed| {
+        fs::File::options()
+            .write(true)
+            .open(bed.lab.path("state/arena"))
+            .unwrap()
+            .set_len(MIB)
+            .unwrap()
+    };
+    let (bed, outcome) = outcome_after(cut, 100);
+    assert!(outcome.contains("broke") && outcome.contains("reset by peer"), "{outcome}");
+    assert!(bed.tcps().log().contains("state/arena: it is cut short; it is set aside"));
+}
+
+#[test]
+fn a_connection_whose_very_record_is_lost_is_reset_at_both_ends() {
+    let mut bed = Testbed::with_tcps(Wire::Link(Faults::default()), RUN).unwrap();
+    let guest = bed.guest(1).unwrap();
+    let sender = "await=cut send=1000 acked touch=owed await=back send=1000 recv";
+    let talk = converse(Family::V4, (&*guest, sender), (&bed.far, "touch=open recv")).unwrap();
+    bed.lab.wait_for("open").unwrap();
+    bed.link().set_filter(|_, _| false);
+    bed.lab.touch("cut").and_then(|()| bed.lab.wait_for("owed")).unwrap();
+    bed.tcps_mut().end(Signal::SIGKILL).unwrap();
+    fs::write(bed.lab.path("state/arena"), "tcpsaren").unwrap();
+    bed.link().set_filter(|_, _| true);
+    bed.tcps_mut().start_again().and_then(|()| bed.lab.touch("back")).unwrap();
+    for observed in talk.finish().unwrap() {
+        assert!(
+            observed.contains("received 0 bytes") && observed.contains("ECONNRESET"),
+            "{observed}"
+        );
+    }
+}
+
+#[test]
+fn busy_connections_survive_upgrades_and_are_terminated_again() {
+    let mut bed = Testbed::with_tcps(wire(), RUN).unwrap();
+    let guest = bed.guest(1).unwrap();
+    let load = Verification::between(&bed.far, &*guest, CONNECTIONS).unwrap();
+    for round in 0..sized(4, 50) {
+        wait_for_debt(&bed, false);
+        assert!(
+            bed.tcps_mut().end(Signal::SIGTERM).unwrap().success()
+                && !bed.lab.path("vm1.sock").exists()
+        );
+        // The next one has other limits, another number of PPEs, and the port in another place.
+        let other = format!(
+            "--port first=first.sock {RUN} --ppe-cpus all --max-flows 4096 --buffer-mib 128"
+        );
+        bed.start(if round % 2 == 0 { &other } else { RUN }).unwrap();
+    }
+    wait_for_all_terminated(&bed);
+    load.finish().unwrap();
+    assert!(!bed.tcps().log().contains("resetting"));
+}
+
+#[test]
+fn after_a_drain_a_restart_needs_no_state() {
+    let mut bed = Testbed::with_tcps(wire(), RUN).unwrap();
+    let guest = bed.guest(1).unwrap();
+    let load = Verification::between(&bed.far, &*guest, CONNECTIONS).unwrap();
+    wait_for_debt(&bed, false);
+    bed.tcps().ask("port set vm1 offload=off").unwrap();
+    wait_until("all to be switched", 120, || Ok(connections(&bed, "switched") == CONNECTIONS))
+        .unwrap();
+    bed.tcps().ask("port set vm1 offload=on").unwrap();
+    wait_for_all_terminated(&bed);
+
+    let progress = bed.tcps().ask("drain vm1").unwrap();
+    assert!(
+        progress.contains("connections to go, with")
+            && progress.ends_with("every connection is handed back\n"),
+        "{progress}"
+    );
+    assert!(bed.tcps().ask("ports").unwrap().contains("drained"));
+    bed.tcps_mut().end(Signal::SIGKILL).unwrap();
+    fs::remove_dir_all(bed.lab.path("state")).unwrap();
+    bed.tcps_mut().start_again().unwrap();
+    load.finish().unwrap();
+}
+
+#[test]
+fn what_a_stopping_tcps_cannot_deliver_the_next_one_does_and_added_ports_come_back() {
+    // With no --state-dir: keeping state is the default.
+    let mut bed = Testbed::with_tcps(Wire::Link(Faults::default()), "--uplink uplink").unwrap();
+    bed.tcps().ask("port add vm1=vm1.sock,weight=7").unwrap();
+    let guest = bed.guest(1).unwrap();
+    let idle = converse(
+        Family::V6,
+        (&*guest, "await=back send=10 shutdown recv"),
+        (&bed.far, "touch=idle recv"),
+    )
+    .unwrap();
+    let talk = converse(
+        Family::V4,
+        (&*guest, "await=cut send=30000 acked touch=owed shutdown recv"),
+        (&bed.far, "touch=open recv"),
+    )
+    .unwrap();
+    ["idle", "open"].iter().for_each(|file| bed.lab.wait_for(file).unwrap());
+    bed.link().set_filter(|_, _| false);
+    bed.lab.touch("cut").and_then(|()| bed.lab.wait_for("owed")).unwrap();
+    assert!(bed.tcps_mut().end(Signal::SIGTERM).unwrap().success());
+    assert!(
+        bed.tcps()
+            .log()
+            .contains("1 connections are still owed bytes after 5 s; they stay in control.state")
+    );
+
+    bed.tcps_mut().start_again().and_then(|()| bed.tcps_mut().end(Signal::SIGKILL)).unwrap();
+    bed.link().set_filter(|_, _| true);
+    bed.tcps_mut().start_again().and_then(|()| bed.lab.touch("back")).unwrap();
+    assert!(
+        talk.finish().unwrap()[1].contains(&(pattern::expected(30_000) + ", then end of file"))
+    );
+    assert!(idle.finish().unwrap()[1].contains(&pattern::expected(10)));
+    assert_eq!(bed.tcps().ports().unwrap()[0]["weight"], 7);
+}
+
+#[test]
+fn a_stuck_ppe_fails_the_health_check_and_starves_the_watchdog() {
+    let (lab, host) = (Lab::new().unwrap(), Netns::new().unwrap());
+    let systemd = std::os::unix::net::UnixDatagram::bind(lab.path("notify")).unwrap();
+    let address = format!("NOTIFY_SOCKET={}", lab.path("notify").display());
+    let wrapper =
+        [&*address, "WATCHDOG_USEC=400000", "sh", "-c", "WATCHDOG_PID=$$ exec \"$@\"", "sh"];
+    let tcps = Tcps::start_under(&lab, &host, &wrapper, "--port a=a.sock").unwrap();
+    let mut buffer = [0; 100];
+    let mut heard = |text: &[u8]| {
+        std::iter::from_fn(|| {
+            systemd.recv(&mut buffer).ok().map(|len| buffer[..len].starts_with(text))
+        })
+        .any(|is| is)
+    };
+    systemd.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    assert!(heard(b"READY=1") && heard(b"WATCHDOG=1"));
+
+    let ppe = tcps.process.thread("ppe0").unwrap();
+    ptrace::seize(ppe, ptrace::Options::empty()).and_then(|()| ptrace::interrupt(ppe)).unwrap();
+    nix::sys::wait::waitpid(ppe, Some(nix::sys::wait::WaitPidFlag::__WALL)).unwrap();
+    assert!(tcps.get("/healthz").unwrap_err().to_string().contains("503"));
+    systemd.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
+    heard(b"what was sent before");
+    assert!(!heard(b"WATCHDOG=1"));
+    ptrace::detach(ppe, None).unwrap();
+    wait_until("health to return", 30, || Ok(tcps.get("/healthz").is_ok())).unwrap();
+}

@@ -1,0 +1,169 @@
+//! Receive queues, caps, admission and several PPEs. How well they share is for `make bench`.
+
+use std::time::Instant;
+
+use tcps_guest_tests::driver::OFFLOADS;
+use tcps_guest_tests::frames::{BROADCAST, Flood, SYN, Station};
+use tcps_guest_tests::*;
+
+use crate::MIB;
+use crate::switch::send;
+
+fn drops(bed: &Testbed, port: &str, reason: &str) -> u64 {
+    bed.tcps().metric("tcps_drops_total", &[port, reason]).unwrap()
+}
+
+fn active_ppes(bed: &Testbed) -> u64 {
+    bed.tcps().metric("tcps_ppe_active", &[]).unwrap()
+}
+
+#[test]
+fn each_variant_carries_terminated_and_switched_connections_intact() {
+    for variant in ["base", "early", "sched"] {
+        let ports = "--port vm1=vm1.sock,rate=400mbit --port vm2=vm2.sock,offload=off";
+        let bed = Testbed::with_tcps(
+            Wire::Veth,
+            &format!("--uplink uplink,rate=1gbit {ports} --scheduler {variant}"),
+        )
+        .unwrap();
+        let guests = [1, 2].map(|index| bed.guest(index).unwrap());
+        let loads =
+            guests.each_ref().map(|guest| Verification::between(&**guest, &bed.far, 20).unwrap());
+        transfer(Family::V6, &*guests[0], &*guests[1], true, 8 * MIB).unwrap();
+        loads.into_iter().for_each(|load| load.finish().unwrap());
+        assert_eq!(bed.tcps().status().unwrap()["scheduler"], variant);
+        assert_eq!(bed.tcps().metric("tcps_tcp_takeovers_total", &["vm1"]).unwrap(), 20);
+    }
+}
+
+#[test]
+fn a_terminated_connection_never_beats_its_cap_and_loses_nothing_to_it() {
+    for caps in [[",rate=80mbit", ""], ["", ",rate=80mbit"]] {
+        let bed = Testbed::with_tcps(
+            Wire::Veth,
+            &format!("--uplink uplink{} --port vm1=vm1.sock{}", caps[0], caps[1]),
+        )
+        .unwrap();
+        let guest = bed.guest(1).unwrap();
+        for (from, to) in [(&*guest, &bed.far), (&bed.far, &*guest)] {
+            let start = Instant::now();
+            transfer(Family::V4, from, to, true, 10_000_000).unwrap();
+            assert!(start.elapsed().as_secs_f64() > 1.0, "{caps:?}");
+        }
+        for reason in ["queue_full", "ring_full", "no_memory"] {
+            assert_eq!(drops(&bed, "vm1", reason), 0, "{caps:?} {reason}");
+        }
+    }
+}
+
+#[test]
+fn a_flooded_socket_overflows_its_own_queue_and_no_other() {
+    let bed =
+        Testbed::with_tcps(Wire::Veth, "--uplink uplink --port vm1=vm1.sock,rate=2mbit").unwrap();
+    let (guest, to) = (bed.guest(1).unwrap(), Station::guest(1));
+    transfer(Family::V4, &*guest, &bed.far, true, 1).unwrap();
+    let groups = [1, 2].map(|n| Station([1, 0, 0x5e, 0, 0, n], [239, 0, 0, n].into()));
+    let socket = guest.namespace.enter(|| Ok(std::net::UdpSocket::bind("0.0.0.0:2000")?)).unwrap();
+    socket.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+    socket.join_multicast_v4(&groups[1].1, &to.1).unwrap();
+    let wire = frames::raw_socket(&bed.far.namespace).unwrap();
+    let flood = |frame: Vec<u8>| {
+        let before = drops(&bed, "vm1", "queue_full");
+        wait_until("its queue to overflow", 30, || {
+            (0..100).try_for_each(|_| wire.send(&frame).map(drop))?;
+            Ok(drops(&bed, "vm1", "queue_full") > before)
+        })
+        .unwrap();
+    };
+    flood(Station::FAR.udp(to, [9, 1000], 1000));
+    for destination in [to, groups[1]] {
+        wire.send(&Station::FAR.udp(destination, [9, 2000], 77)).unwrap();
+        assert_eq!(socket.recv(&mut [0; 100]).unwrap(), 77);
+    }
+    flood(Station::FAR.ip(to, 17, 100, &[0; 1000]));
+    transfer(Family::V4, &bed.far, &*guest, true, 10_000).unwrap();
+}
+
+#[test]
+fn a_listener_that_does_not_answer_gets_few_syns_and_holds_up_no_other() {
+    let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
+    let guest = bed.guest(1).unwrap();
+    transfer(Family::V4, &*guest, &bed.far, true, 1).unwrap();
+    // The guest does not have this address, so it says nothing.
+    let (deaf, start) = (Station(Station::guest(1).0, [198, 18, 0, 99].into()), Instant::now());
+    let flood = Flood::from_wire(&bed.far.namespace, move |n| {
+        Station::FAR.tcp(deaf, [1024 + n, 80], 1, SYN)
+    })
+    .unwrap();
+    wait_until("SYNs to be turned away", 30, || Ok(drops(&bed, "vm1", "admission") > 0)).unwrap();
+    transfer(Family::V4, &bed.far, &*guest, true, 1000).unwrap();
+    drop(flood);
+    let passed = bed.tcps().metric("tcps_port_frames_total", &["vm1", "to_guest"]).unwrap() as f64;
+    // Sixteen in each 20 ms.
+    assert!(passed > 32.0 && passed < 100.0 + 800.0 * start.elapsed().as_secs_f64(), "{passed}");
+}
+
+#[test]
+fn a_port_floods_no_more_than_its_limit() {
+    let bed = Testbed::new(Backend::with_port(",flood=100"), Wire::Veth).unwrap();
+    let ([mut noisy, _quiet], start) =
+        ([1, 2].map(|port| bed.driver(port, OFFLOADS).unwrap()), Instant::now());
+    (0..1000)
+        .for_each(|_| send(&mut noisy, &Station::guest(1).arp(BROADCAST, Station::guest(9).1)));
+    wait_until("the frames to be taken", 30, || noisy.is_idle()).unwrap();
+    let passed = 1000 - drops(&bed, "vm1", "flood_limit");
+    assert!(
+        passed >= 20 && (passed as f64) < 22.0 + 100.0 * start.elapsed().as_secs_f64(),
+        "{passed}"
+    );
+}
+
+#[test]
+fn a_second_ppe_comes_in_under_load_and_is_parked_after_it() {
+    let bed = Testbed::with_tcps(Wire::Veth, "--uplink uplink --port vm1=vm1.sock --ppe-cpus all")
+        .unwrap();
+    assert_eq!(active_ppes(&bed), 1);
+    let frame = |_| Station::guest(1).udp(Station::FAR, [9, 9], 1400);
+    let flood = Flood::from_ring(bed.driver(1, OFFLOADS).unwrap(), frame, true).unwrap();
+    wait_until("a second PPE", 50, || Ok(active_ppes(&bed) > 1)).unwrap();
+    drop(flood);
+    wait_until("it to be parked", 50, || Ok(active_ppes(&bed) == 1)).unwrap();
+}
+
+#[test]
+fn four_queue_pairs_stay_intact_while_their_number_and_the_ppes_change() {
+    let bed = Testbed::with_tcps(
+        Wire::Veth,
+        "--uplink uplink --port vm1=vm1.sock,queues=4 --ppe-cpus all",
+    )
+    .unwrap();
+    let options = QemuOptions {
+        ten: true,
+        netdev: ",queues=4",
+        device: ",mq=on,vectors=10",
+        more: "-smp 2",
+        ..Default::default()
+    };
+    let guest = Qemu::boot(&bed, 1, options).unwrap();
+    let load = Verification::between(&bed.far, &guest, 32).unwrap();
+    for round in 0..100 {
+        if round % 10 == 0 {
+            let queues = [4, 1, 3, 2][round / 10 % 4];
+            guest.run(&format!("ethtool -L eth0 combined {queues}")).unwrap();
+            assert_eq!(bed.tcps().ports().unwrap()[0]["queues"], queues);
+        }
+        for count in [2, 1] {
+            bed.tcps().ask(&format!("ppes {count}")).unwrap();
+            wait_until("the shards to move", 30, || Ok(active_ppes(&bed) == count)).unwrap();
+        }
+    }
+    load.finish().unwrap();
+    assert_eq!(bed.tcps().metric("tcps_tcp_takeovers_total", &[]).unwrap(), 32);
+    assert_eq!(bed.tcps().metric("tcps_tcp_switched_total", &[]).unwrap(), 0);
+    let statistics = guest.run("ethtool -S eth0").unwrap();
+    for queue in 0..4 {
+        let line =
+            statistics.lines().find(|line| line.contains(&format!("rx_queue_{queue}_bytes")));
+        assert!(!line.unwrap().ends_with(" 0"), "{statistics}");
+    }
+}

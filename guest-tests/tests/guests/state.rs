@@ -1,0 +1,85 @@
+//! State directories that earlier versions have left. Each format has one in `fixtures/`.
+//!
+//! In `state-2`, port vm1 is configured and is owed 2000 bytes of the pattern. Port vm2 was added
+//! at run time with weight 3, and the far host is owed 3000 bytes of its.
+
+use std::fs;
+
+use tcps_guest_tests::driver::OFFLOADS;
+use tcps_guest_tests::link::{Direction, Faults};
+use tcps_guest_tests::*;
+
+const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/state-2.tar.gz");
+const RUN: &str = "--uplink uplink --port vm1=vm1.sock --state-dir state";
+
+fn unpack(bed: &Testbed) {
+    bed.far.run(&format!("rm -rf state; tar -xzf '{FIXTURE}'")).unwrap();
+}
+
+fn payload(frame: &[u8]) -> &[u8] {
+    &frame[frame.len() - capture::Segment::parse(frame).map_or(0, |segment| segment.len)..]
+}
+
+fn pattern_of(len: u64) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    pattern::blocks(len, |block| std::io::Write::write_all(&mut bytes, block))
+        .map(|()| bytes)
+        .unwrap()
+}
+
+#[test]
+fn what_format_2_owes_is_delivered() {
+    let mut bed = Testbed::bare(Backend::TCPS, Wire::Link(Faults::default())).unwrap();
+    let (sent, to_wire) = std::sync::mpsc::channel();
+    bed.link().set_filter(move |direction, frame| {
+        direction == Direction::ToFar && sent.send(frame.clone()).is_err()
+    });
+    unpack(&bed);
+    bed.start(RUN).unwrap();
+    assert!(
+        bed.tcps().log().contains("recovered 2 connections") && !bed.tcps().log().contains("WARN")
+    );
+    assert_eq!(bed.tcps().ports().unwrap()[1]["weight"], 3);
+
+    let (mut driver, mut frame, mut got) =
+        (bed.driver(1, OFFLOADS).unwrap(), Vec::new(), [Vec::new(), Vec::new()]);
+    wait_until("the bytes", 30, || {
+        while driver.receive(&mut frame)? {
+            got[0].extend(payload(&frame[12..]));
+        }
+        to_wire.try_iter().for_each(|frame| got[1].extend(payload(&frame)));
+        Ok(got[0].len() >= 2000 && got[1].len() >= 3000)
+    })
+    .unwrap();
+    assert!(got[0].starts_with(&pattern_of(2000)) && got[1].starts_with(&pattern_of(3000)));
+}
+
+#[test]
+fn random_damage_never_keeps_tcps_from_running() {
+    let (mut bed, mut set_aside) = (Testbed::bare(Backend::TCPS, Wire::Veth).unwrap(), 0);
+    for seed in 0..crate::sized(60, 2000) {
+        unpack(&bed);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let path = bed.lab.path(if seed % 5 == 0 { "state/ports.json" } else { "state/arena" });
+        let mut bytes = fs::read(&path).unwrap();
+        let used: Vec<_> = (0..bytes.len()).filter(|&at| bytes[at] != 0).collect();
+        // Records come first in the file, and are as likely to be hit as all the owed bytes.
+        let mut place = || used[random.usize(..used.len()) >> random.usize(..6)];
+        match seed % 4 {
+            0 => bytes.truncate(place()),
+            1 => bytes[place()..].iter_mut().take(512).for_each(|byte| *byte = 0),
+            _ => (0..seed % 7 + 1).for_each(|bit| bytes[place()] ^= 1 << bit),
+        }
+        fs::write(path, bytes).and_then(|()| fs::write(bed.lab.path("tcps.log"), "")).unwrap();
+        bed.start(RUN).unwrap_or_else(|error| panic!("seed {seed}: {error:#}"));
+        let _driver = bed.driver(1, OFFLOADS).unwrap();
+        bed.tcps().flows("").unwrap_or_else(|error| panic!("seed {seed}: {error:#}"));
+        set_aside += usize::from(bed.tcps().log().contains("set aside"));
+        assert_eq!(
+            bed.tcps_mut().end(Signal::SIGKILL).unwrap().to_string(),
+            "signal: 9 (SIGKILL)",
+            "seed {seed}"
+        );
+    }
+    assert!(set_aside > 40, "{set_aside}");
+}

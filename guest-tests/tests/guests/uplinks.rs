@@ -1,0 +1,145 @@
+//! The ways to reach a NIC, and what happens to one while tcps runs.
+
+use tcps_guest_tests::*;
+
+use crate::MIB;
+
+fn bed_with(prepare: &str, uplink: &str) -> Testbed {
+    let mut bed = Testbed::bare(Backend::TCPS, Wire::Veth).unwrap();
+    // AF_XDP cannot be told that a checksum is unfinished, which on a real wire it never is.
+    bed.far.run("ethtool -K eth0 tx off").unwrap();
+    bed.host.sh(prepare).unwrap();
+    bed.start(&format!("--uplink {uplink} --port vm1=vm1.sock --port vm2=vm2.sock")).unwrap();
+    bed
+}
+
+fn assert_terminated_both_ways(bed: &Testbed, guest: &dyn Host, far: &dyn Host) {
+    let terminated = || bed.tcps().metric("tcps_tcp_terminated_bytes_total", &[]).unwrap();
+    let before = terminated();
+    transfer(Family::V4, guest, far, true, 4 * MIB).unwrap();
+    transfer(Family::V6, far, guest, true, 4 * MIB).unwrap();
+    assert_eq!(terminated() - before, 8 * MIB);
+}
+
+fn uplink(bed: &Testbed) -> serde_json::Value {
+    bed.tcps().status().unwrap()["uplinks"][0].clone()
+}
+
+#[test]
+fn xdp_takes_only_the_guests_frames_and_leaves_the_nic_as_it_was() {
+    let state = |bed: &Testbed| bed.host.sh("ip -d link show uplink; ethtool -k uplink").unwrap();
+    let mut bed = bed_with("ip addr add 198.18.0.2/24 dev uplink", "uplink");
+    assert_eq!(uplink(&bed)["reason"], "no zero-copy AF_XDP: the veth driver lacks it");
+    bed.tcps_mut().end(Signal::SIGTERM).unwrap();
+    let (before, host) = (state(&bed), NamespaceHost::new(&bed.lab, bed.host.clone(), 2));
+
+    bed.start("--uplink uplink,mode=xdp --port vm1=vm1.sock --port vm2=vm2.sock --ppe-cpus all")
+        .unwrap();
+    assert_eq!(
+        (&uplink(&bed)["mode"], &uplink(&bed)["reason"]),
+        (&"xdp".into(), &"as asked; native, copying, queues: 1".into())
+    );
+    let seen_by_host = capture::Capture::start(&bed.lab, &bed.host).unwrap();
+    let guests = [1, 2].map(|index| bed.guest(index).unwrap());
+    guests.iter().for_each(|guest| assert_terminated_both_ways(&bed, &**guest, &bed.far));
+    assert!(
+        seen_by_host
+            .frames()
+            .iter()
+            .filter(|frame| frame[..5] == frames::Station::guest(1).0[..5])
+            .count()
+            < 50
+    );
+    transfer(Family::V4, &bed.far, &host, true, MIB).unwrap();
+    assert!(state(&bed).contains("xdp") && bed.tcps_mut().end(Signal::SIGTERM).unwrap().success());
+    assert_eq!(state(&bed), before);
+
+    bed.tcps_mut().start_again().unwrap();
+    bed.tcps_mut().end(Signal::SIGKILL).unwrap();
+    transfer(Family::V4, &bed.far, &host, true, MIB).unwrap();
+    wait_until("the program to go", 30, || Ok(!state(&bed).contains("xdp"))).unwrap();
+}
+
+#[test]
+fn a_tap_in_a_bridge_carries_guests_and_lets_the_host_reach_them() {
+    let bridge = "ip link add br0 up type bridge mcast_snooping 0; ip link set uplink master br0; ip addr add 198.18.0.2/24 dev br0";
+    let mut bed = bed_with(bridge, "tap0,mode=tap,bridge=br0");
+    let guest = bed.guest(1).unwrap();
+    assert_terminated_both_ways(&bed, &*guest, &bed.far);
+    transfer(Family::V4, &NamespaceHost::new(&bed.lab, bed.host.clone(), 2), &*guest, true, MIB)
+        .unwrap();
+    bed.tcps_mut().end(Signal::SIGTERM).unwrap();
+    assert!(bed.host.sh("ip link show tap0").is_err());
+}
+
+#[test]
+fn jumbo_frames_pass_once_the_mtu_is_raised_and_not_after_it_is_lowered() {
+    for mode in ["packet", "xdp"] {
+        let bed = bed_with("", &format!("uplink,mode={mode}"));
+        let guest = bed.guest(1).unwrap();
+        let set_mtu = |mtu: u32| {
+            bed.host.sh(&format!("ip link set uplink mtu {mtu}")).unwrap();
+            wait_until("tcps to follow", 30, || {
+                Ok(uplink(&bed)["mtu"] == mtu && uplink(&bed)["mode"] == "packet")
+            })
+            .unwrap();
+        };
+        set_mtu(9000);
+        [&*guest, &bed.far]
+            .iter()
+            .for_each(|host| drop(host.run("ip link set eth0 mtu 9000").unwrap()));
+        assert_terminated_both_ways(&bed, &*guest, &bed.far);
+        let ping = "ping -M do -c 1 -W 1 -s 8972 198.18.0.1";
+        guest.run(ping).unwrap();
+        set_mtu(4000);
+        assert!(guest.run(ping).is_err());
+        assert_eq!(uplink(&bed)["drops"]["too_long"], 1);
+    }
+}
+
+#[test]
+fn an_uplink_that_is_removed_is_opened_again_when_it_comes_back() {
+    for mode in ["packet", "xdp"] {
+        let bed = bed_with("", &format!("uplink,mode={mode}"));
+        let guest = bed.guest(1).unwrap();
+        let load = Verification::between(&*guest, &bed.far, 4).unwrap();
+        let away = Netns::new().unwrap();
+        bed.host.sh(&format!("ip link set uplink netns {}", away.path())).unwrap();
+        wait_until("tcps to notice", 30, || Ok(uplink(&bed)["mode"] == "none")).unwrap();
+        assert_eq!(bed.tcps().metric("tcps_uplink_up", &[]).unwrap(), 0);
+        away.sh(&format!("ip link set uplink netns {} up", bed.host.path())).unwrap();
+        bed.tcps().wait_for_log(&format!("open again, in mode {mode}")).unwrap();
+        load.finish().unwrap();
+    }
+}
+
+#[test]
+fn two_uplinks_serve_a_network_each_and_do_not_join_them() {
+    let mut bed = Testbed::bare(Backend::TCPS, Wire::Veth).unwrap();
+    let second = NamespaceHost::new(&bed.lab, Netns::new().unwrap(), 3);
+    bed.host.connect("second", &second.namespace, "eth0").unwrap();
+    bed.host.sh("ip link set second up").and_then(|_| second.configure()).unwrap();
+    bed.start("--uplink uplink --uplink second --port vm1=vm1.sock").unwrap();
+    let (guest, heard) =
+        (bed.guest(1).unwrap(), capture::Capture::start(&bed.lab, &second.namespace).unwrap());
+    [&bed.far, &second].iter().for_each(|&far| assert_terminated_both_ways(&bed, &*guest, far));
+    assert!(bed.far.run("ping -c 1 -W 1 198.18.0.3").is_err());
+    assert!(heard.frames().iter().all(|frame| frame[6..12] != frames::Station::FAR.0));
+    assert!(
+        bed.tcps().metric("tcps_uplink_bytes_total", &["second", "to_wire"]).unwrap() > 4 * MIB
+    );
+}
+
+#[test]
+fn two_uplinks_on_one_network_make_no_loop() {
+    let lan = "ip link add br0 up type bridge mcast_snooping 0; ip link set uplink master br0
+        for name in one two; do ip link add $name up type veth peer name lan-$name; ip link set lan-$name master br0 up; done";
+    let bed = bed_with(lan, "one --uplink two");
+    let guest = bed.guest(1).unwrap();
+    assert_terminated_both_ways(&bed, &*guest, &bed.far);
+    assert!(bed.tcps().metric("tcps_drops_total", &["uplink", "looped"]).unwrap() > 0);
+    let frames = || bed.tcps().metric("tcps_uplink_frames_total", &[]).unwrap();
+    let before = frames();
+    assert!(guest.run("ping -c 1 -W 1 198.18.0.77").is_err());
+    assert!(frames() - before < 100);
+}

@@ -1,0 +1,193 @@
+//! When a new connection is let through. Times are in microseconds.
+//!
+//! Two things hold one back. A listener's [`Window`] keeps pace with the guest's answers. A guest's
+//! [`Guard`] leaves new connections a small share while they are seen to slow established ones down.
+
+/// SYNs that one listener may have unanswered, and how long a missing answer is waited for.
+const WINDOW: u32 = 16;
+const ANSWER_TIME: u32 = 20_000;
+
+/// Rates are counted over this time.
+const EPOCH: u64 = 50_000;
+/// While it guards, one connection is let through for this many frames of established ones, and
+/// this many in each epoch anyway.
+const PRICE: u32 = 64;
+const LEAST: u32 = 3;
+/// In epochs: a trial of holding back, and then the hold, if the trial has shown a gain.
+const TRIAL: u32 = 4;
+const HOLD: u32 = 100;
+/// In epochs: the look at how things go without a hold, and the most after trials that were in vain.
+const LOOK: u32 = 3;
+const LONGEST_LOOK: u32 = 1200;
+
+/// The SYNs that a listener has not answered.
+#[derive(Clone, Copy, Default)]
+pub struct Window {
+    unanswered: u32,
+    since: u32,
+}
+
+impl Window {
+    /// Whether another may go.
+    pub fn is_open(&mut self, now: u64) -> bool {
+        if (now as u32).wrapping_sub(self.since) >= ANSWER_TIME {
+            self.unanswered = 0;
+        }
+        self.unanswered < WINDOW
+    }
+
+    /// Notes that one has gone.
+    pub fn on_admitted(&mut self, now: u64) {
+        (self.unanswered, self.since) = (self.unanswered + 1, now as u32);
+    }
+
+    /// Notes a SYN-ACK or a refusal.
+    pub fn on_answer(&mut self) {
+        self.unanswered = self.unanswered.saturating_sub(1);
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Look,
+    Trial,
+    Hold,
+}
+
+/// Protects one guest's established connections.
+///
+/// A guest's load cannot be seen from outside, so it is found by experiment. When new connections
+/// take more than their share, they are held to it for a moment. Only if the established ones then
+/// speed up does the hold go on. A guest with time to spare so loses a moment now and then.
+#[derive(Clone, Copy)]
+pub struct Guard {
+    phase: Phase,
+    epoch_end: u64,
+    /// In this epoch.
+    frames: u32,
+    admitted: u32,
+    held_back: bool,
+    /// Epochs of this phase that have ended, and established frames in them, but for the first.
+    epochs: u32,
+    phase_frames: u64,
+    /// Established frames in an epoch, lately, while nothing was held back.
+    free_rate: u64,
+    look: u32,
+}
+
+impl Default for Guard {
+    fn default() -> Self {
+        Self {
+            phase: Phase::Look,
+            epoch_end: 0,
+            frames: 0,
+            admitted: 0,
+            held_back: false,
+            epochs: 0,
+            phase_frames: 0,
+            free_rate: 0,
+            look: LOOK,
+        }
+    }
+}
+
+impl Guard {
+    /// Notes a frame that the guest sent on an established connection.
+    #[inline]
+    pub fn on_established(&mut self) {
+        self.frames = self.frames.saturating_add(1);
+    }
+
+    /// Whether a new connection may go. If so, it counts as gone.
+    pub fn admit(&mut self, now: u64) -> bool {
+        if now >= self.epoch_end + EPOCH {
+            // None has asked for a whole epoch, so they are no burden.
+            *self = Self { epoch_end: now + EPOCH, look: self.look, ..Self::default() };
+        } else if now >= self.epoch_end {
+            self.end_epoch();
+        }
+        let admit = self.phase == Phase::Look || self.admitted < self.share();
+        self.admitted += u32::from(admit);
+        self.held_back |= !admit;
+        admit
+    }
+
+    fn share(&self) -> u32 {
+        LEAST.max(self.frames / PRICE)
+    }
+
+    fn end_epoch(&mut self) {
+        // The first epoch of a phase still shows the one before.
+        self.phase_frames += if self.epochs > 0 { self.frames.into() } else { 0 };
+        self.epochs += 1;
+        let rate = self.phase_frames / u64::from(self.epochs - 1).max(1);
+        let next = match self.phase {
+            Phase::Look => {
+                let latest = u64::from(self.frames);
+                self.free_rate =
+                    if self.epochs <= 2 { latest } else { self.free_rate.midpoint(latest) };
+                let burden = self.frames > 0 && self.admitted > 2 * self.share();
+                if burden && self.epochs >= self.look { Phase::Trial } else { Phase::Look }
+            }
+            Phase::Trial if self.epochs < TRIAL => Phase::Trial,
+            Phase::Trial if 10 * rate > 11 * self.free_rate && rate > PRICE.into() => {
+                self.look = LOOK;
+                Phase::Hold
+            }
+            Phase::Trial => {
+                self.look = (4 * self.look).min(LONGEST_LOOK);
+                Phase::Look
+            }
+            Phase::Hold if self.epochs < HOLD && self.held_back && rate > self.free_rate => {
+                Phase::Hold
+            }
+            Phase::Hold if self.epochs == 1 => Phase::Hold,
+            Phase::Hold => Phase::Look,
+        };
+        if next != self.phase {
+            (self.phase, self.epochs, self.phase_frames) = (next, 0, 0);
+        }
+        (self.frames, self.admitted, self.held_back) = (0, 0, false);
+        self.epoch_end += EPOCH;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A guest that could send 20 frames in a millisecond, and is offered two connections in each.
+    /// Returns the shares of both that it gets in a minute.
+    fn shares(frames_lost_to_a_connection: u32) -> [f64; 2] {
+        let (mut guard, mut totals) = (Guard::default(), [0, 0]);
+        for milli in 0..60_000 {
+            let admitted = (0..2).filter(|_| guard.admit(1000 * milli)).count() as u32;
+            let frames = 20 - admitted * frames_lost_to_a_connection;
+            (0..frames).for_each(|_| guard.on_established());
+            totals = [totals[0] + frames, totals[1] + admitted];
+        }
+        [f64::from(totals[0]) / 1.2e6, f64::from(totals[1]) / 1.2e5]
+    }
+
+    #[test]
+    fn new_connections_that_slow_established_ones_get_a_small_share() {
+        let [established, new] = shares(6);
+        assert!(established > 0.88 && new > 0.1, "{established} {new}");
+    }
+
+    #[test]
+    fn a_guest_with_time_to_spare_is_hardly_held_back() {
+        assert!(shares(0)[1] > 0.98);
+    }
+
+    #[test]
+    fn a_listener_gets_syns_as_it_answers_and_is_never_starved() {
+        let mut window = Window::default();
+        let fill = |window: &mut Window, now| {
+            std::iter::from_fn(|| window.is_open(now).then(|| window.on_admitted(now))).count()
+        };
+        assert_eq!(fill(&mut window, 100), 16);
+        (0..3).for_each(|_| window.on_answer());
+        assert_eq!([200, 20_199, 20_200].map(|now| fill(&mut window, now)), [3, 0, 16]);
+    }
+}

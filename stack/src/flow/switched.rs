@@ -1,0 +1,149 @@
+//! A connection that passes untouched, and is only watched.
+
+use bytemuck::Zeroable;
+
+use super::Leg;
+use crate::counters::SwitchReason;
+use crate::record::{Ledger, Record};
+use crate::tcp::{Flags, Segment, Seq};
+use crate::time::{Instant, Micros, SECOND};
+
+/// How long its record is kept without traffic, and after its end.
+const IDLE: Micros = 300 * SECOND;
+const LINGER: Micros = SECOND;
+/// One that can be taken over again is kept for longer than the default keep-alive time.
+const RETURN_IDLE_SECONDS: u32 = 3 * 3600;
+/// How long one that was handed back for want of buffers stays switched.
+const RESPITE: Micros = 10 * SECOND;
+/// An end that skips the bytes that the other asks for, this long and this often, no longer has them.
+const GAP_TIME: Micros = 10 * SECOND;
+const GAP_SEGMENTS: u8 = 4;
+
+/// What one end's segments show about the other's acknowledgements.
+#[derive(Clone, Copy)]
+pub struct Gap {
+    wanted: Seq,
+    since: Instant,
+    /// How often the receiver has asked again after the sender had skipped it.
+    rounds: u8,
+    skipped: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Watch {
+    /// Only for its end.
+    End,
+    /// tcps knows its options, and takes it over again once it has heard both ends.
+    Return { not_before: Instant, heard: [Option<Seq>; 2] },
+    /// Its record may have been lost with bytes owed. By the leg of the sender.
+    Gaps([Option<Gap>; 2]),
+}
+
+pub enum Finding {
+    Nothing,
+    /// The record's ledgers say where both ends stand.
+    CanReturn,
+    BytesLost,
+}
+
+pub struct Switched {
+    pub reason: SwitchReason,
+    pub fin: [bool; 2],
+    pub expires: Instant,
+    pub watch: Watch,
+}
+
+impl Switched {
+    pub fn new(now: Instant, reason: SwitchReason) -> Self {
+        Self { reason, fin: [false; 2], expires: now + IDLE, watch: Watch::End }
+    }
+
+    pub fn handed_back(now: Instant, reason: SwitchReason, fin: [bool; 2]) -> Self {
+        let not_before = match reason {
+            SwitchReason::Drained if fin == [false; 2] => now,
+            SwitchReason::NoMemory if fin == [false; 2] => now + RESPITE,
+            _ => return Self { fin, ..Self::new(now, reason) },
+        };
+        let watch = Watch::Return { not_before, heard: [None; 2] };
+        Self { reason, fin, watch, expires: now.plus_seconds(RETURN_IDLE_SECONDS) }
+    }
+
+    pub fn can_return(&self) -> bool {
+        matches!(self.watch, Watch::Return { .. })
+    }
+
+    /// Returns whether [`observe`](Self::observe) should see the segment.
+    #[inline]
+    pub fn pass(&mut self, now: Instant, leg: Leg, flags: Flags, offload: bool) -> bool {
+        self.fin[leg] |= flags.has(Flags::FIN);
+        let over = flags.has(Flags::RST) || self.fin == [true; 2];
+        self.expires = match self.watch {
+            _ if over => now + LINGER,
+            Watch::Return { .. } => now.plus_seconds(RETURN_IDLE_SECONDS),
+            _ => now + IDLE,
+        };
+        match &mut self.watch {
+            Watch::End => false,
+            Watch::Return { .. } if flags.has(Flags::FIN | Flags::RST) => {
+                self.watch = Watch::End;
+                false
+            }
+            Watch::Return { not_before, heard } if !offload || now < *not_before => {
+                *heard = [None; 2];
+                false
+            }
+            Watch::Return { .. } | Watch::Gaps(_) => {
+                flags.has(Flags::ACK) && !flags.has(Flags::SYN | Flags::RST)
+            }
+        }
+    }
+
+    pub fn observe(
+        &mut self,
+        now: Instant,
+        record: &mut Record,
+        leg: Leg,
+        segment: &Segment,
+    ) -> Finding {
+        match &mut self.watch {
+            Watch::Return { heard, .. }
+                if segment.timestamp.is_some() == (record.timestamps != 0) =>
+            {
+                let (end, ledger) = (&mut record.ends[leg], &mut record.ledgers[leg.other()]);
+                if heard[leg].is_some() && segment.ack < ledger.delivered {
+                    return Finding::Nothing;
+                }
+                segment.teach(end);
+                (end.ts_val, end.ts_ecr) = segment.timestamp.unwrap_or_default();
+                let edge = segment.ack + (u32::from(segment.window) << end.window_shift);
+                let (delivered, initial) = (segment.ack, ledger.initial);
+                *ledger =
+                    Ledger { initial, delivered, received: delivered, edge, ..Ledger::zeroed() };
+                heard[leg] = Some(segment.seq);
+                // Each end's word is checked against the other's, which a forger cannot guess.
+                let fits = |leg: Leg| {
+                    let ledger = &record.ledgers[leg];
+                    heard[leg].is_some_and(|seq| {
+                        seq.is_within(ledger.delivered.back(1 << 20), ledger.edge)
+                    })
+                };
+                if Leg::BOTH.into_iter().all(fits) { Finding::CanReturn } else { Finding::Nothing }
+            }
+            Watch::Gaps(gaps) => {
+                if let Some(gap) = &mut gaps[leg] {
+                    gap.skipped = segment.seq > gap.wanted;
+                    if !gap.skipped {
+                        (gap.since, gap.rounds) = (now, 0);
+                    }
+                }
+                let fresh = Gap { wanted: segment.ack, since: now, rounds: 0, skipped: false };
+                let gap = &mut gaps[leg.other()];
+                let gap = gap.insert(gap.filter(|gap| gap.wanted == segment.ack).unwrap_or(fresh));
+                gap.rounds = gap.rounds.saturating_add(std::mem::take(&mut gap.skipped).into());
+                let lost = gap.rounds >= GAP_SEGMENTS && now >= gap.since + GAP_TIME;
+                if lost { Finding::BytesLost } else { Finding::Nothing }
+            }
+            _ => Finding::Nothing,
+        }
+    }
+}

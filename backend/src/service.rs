@@ -31,6 +31,12 @@ pub fn run(flags: &Flags) -> Result<()> {
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     // Every file is made with the very mode that it should have.
     umask(Mode::empty());
+    // PPEs never allocate, so more heaps would only keep more memory.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: no other thread is running yet.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1)
+    };
 
     let config = flags.resolve()?;
     let (switch, _control) = start::start(&config)?;

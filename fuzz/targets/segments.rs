@@ -86,7 +86,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let mut middle = Middle::new(
         &mut memory,
         192 << 10,
-        PortConfig { offload: true, congestion },
+        PortConfig { offload: true, congestion, ..PortConfig::default() },
         [offloads; 2],
     );
     let plain = Packet {

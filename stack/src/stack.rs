@@ -163,6 +163,25 @@ impl<'a> Stack<'a> {
         }
     }
 
+    /// For a guest that has stopped, to go on elsewhere: how many of its connections would lack
+    /// bytes. What is in its ring goes with it. If it `has_left`, the others are forgotten.
+    pub fn stranded(&mut self, now: Instant, port: PortId, has_left: bool) -> u32 {
+        let mut count = 0;
+        for flow in self.flows.ids() {
+            if self.flows.port(flow, Leg::Guest) == port
+                && let Some((connection, context)) = self.connection(now, flow)
+            {
+                if !connection.has_sent_all(context.record) {
+                    count += 1;
+                } else if has_left {
+                    self.set_state(flow, State::Closed);
+                    self.timers.no_later_than(flow, now);
+                }
+            }
+        }
+        count
+    }
+
     fn take_stock(&mut self) {
         self.vlans.clear();
         self.pinned.clear();

@@ -107,11 +107,6 @@ impl Engine {
         self.lines.iter().try_fold(ShardStats::new(ports), add)
     }
 
-    /// How many of a port's connections are terminated.
-    pub fn terminated(&self, port: PortId) -> Result<u32> {
-        Ok(self.each(move |shard| shard.stack.counters(port).terminated)?.into_iter().sum())
-    }
-
     pub fn ppes(&self) -> Vec<PpeStats> {
         let stats = |(member, &cpu): (&super::Member, _)| PpeStats {
             cpu,

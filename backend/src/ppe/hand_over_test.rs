@@ -105,7 +105,10 @@ fn run(seed: u64) {
     for (shard, (port, queues)) in (0..MAX_SHARDS).flat_map(|shard| PORTS.map(|port| (shard, port)))
     {
         let stack = PortConfig { queues, ..PortConfig::default() };
-        shards[shard].configure(port, Settings { weight: 1, rate: 0, admission: true, stack });
+        shards[shard].configure(
+            port,
+            Settings { weight: 1, rate: 0, admission: true, hurries: false, stack },
+        );
         let own = (0..queues)
             .filter(|&queue| usize::from(layout.of_queue(port, queue.into())) == shard)
             .map(|queue| {

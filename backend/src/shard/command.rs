@@ -18,6 +18,8 @@ pub struct Settings {
     /// Bits a second in each direction, or zero for no cap.
     pub rate: u64,
     pub admission: bool,
+    /// What is owed goes ahead of every cap, since its guest is about to leave.
+    pub hurries: bool,
     pub stack: PortConfig,
 }
 
@@ -27,6 +29,7 @@ impl Shard {
         self.scheduler.set_tenant_weight(id.0.into(), self.queues.port_weight(settings.weight));
         self.set_rate(id, settings.rate);
         self.ports[id].admission = settings.admission && self.queues.has_weights();
+        self.ports[id].hurries = settings.hurries;
         if !self.ports.known.contains(&id) {
             self.ports.known.push(id);
             self.frames.shares.reserve_for(&self.ports.known);

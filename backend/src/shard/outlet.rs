@@ -110,7 +110,12 @@ impl Links for Outlet<'_> {
     ) -> Result<(), Full> {
         let (from, leg) = (Some(self.source(to)), usize::from(to != self.path.0[0]));
         // An ACK goes ahead of the queues that wait. It is paid for all the same.
-        let outcome = if body.is_empty() { Ok(()) } else { self.clear(from, to) }.and_then(|()| {
+        let outcome = if body.is_empty() || self.ports[self.path.0[0]].hurries {
+            Ok(())
+        } else {
+            self.clear(from, to)
+        }
+        .and_then(|()| {
             let (mut spans, mut finished) = ([Span::EMPTY; MAX_PIECES], [0; HEAD_LEN]);
             spans.iter_mut().zip(body).for_each(|(span, &piece)| *span = piece.into());
             let mut head = head;

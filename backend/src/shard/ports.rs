@@ -95,6 +95,7 @@ pub struct Port {
     pub offloads: Offloads,
     pub is_metered: bool,
     pub admission: bool,
+    pub hurries: bool,
     /// Since when frames have found no room.
     pub full_since: Instant,
     pub was_stalled: bool,
@@ -147,6 +148,7 @@ impl Ports {
             offloads: Offloads::default(),
             is_metered: false,
             admission: false,
+            hurries: false,
             full_since: Instant::NEVER,
             was_stalled: false,
             traffic: Traffic::default(),

@@ -82,6 +82,7 @@ impl Uplink {
             weight: 1,
             rate,
             admission: false,
+            hurries: false,
             stack: PortConfig { flood, ..PortConfig::default() },
         }
     }

@@ -20,7 +20,8 @@ use crate::ppe::Engine;
 /// How long the VMM may take over the rest of a message, or over taking a reply.
 const MESSAGE_TIME: Duration = Duration::from_secs(5);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
-/// How long the end of a migration is held up for bytes that are still owed.
+const PROGRESS_TIME: Duration = Duration::from_millis(60);
+/// How long the start or the end of a migration is held up for bytes that are still owed.
 const LAST_DELIVERY: Duration = Duration::from_secs(2);
 
 pub struct Session<'a> {
@@ -31,8 +32,8 @@ pub struct Session<'a> {
     attached: bool,
     /// The driver broke a ring, and the port stays stopped until the driver resets.
     failed: bool,
-    /// A migration stopped the guest while bytes were owed.
-    left_in_debt: bool,
+    /// A migration has stopped the guest, and it has not gone on here.
+    has_moved: bool,
     sharing: SharingCheck,
 }
 
@@ -48,14 +49,15 @@ impl<'a> Session<'a> {
             frontend,
             attached: false,
             failed: false,
-            left_in_debt: false,
+            has_moved: false,
             sharing,
         };
         let (outcome, id) = (session.converse(), port.id);
         session.detach()?;
         port.set_failed(false);
         port.set_queues(0);
-        if session.left_in_debt {
+        if session.has_moved {
+            engine.each(move |shard| shard.stack.stranded(shard.now, id, true))?;
             engine.each(move |shard| shard.abort(id))?;
         }
         engine.each(move |shard| shard.vacate(id))?;
@@ -67,7 +69,8 @@ impl<'a> Session<'a> {
         while let Some(mut message) = self.next_message()? {
             let was_logging = self.frontend.is_logging();
             self.sharing.observe(&message);
-            if was_logging && self.attached && message.is(FrontendReq::GET_VRING_BASE) {
+            if was_logging && message.is(FrontendReq::GET_VRING_BASE) && !self.has_moved {
+                self.has_moved = true;
                 self.deliver_what_is_owed()?;
             }
             self.detach()?;
@@ -79,6 +82,7 @@ impl<'a> Session<'a> {
                 .frontend
                 .handle(&mut message)
                 .with_context(|| format!("the VMM's {name} was refused"))?;
+            self.has_moved &= !message.is(FrontendReq::SET_VRING_KICK);
             let migrating = self.frontend.is_logging();
             if migrating != was_logging {
                 self.port.info(if migrating {
@@ -87,7 +91,11 @@ impl<'a> Session<'a> {
                     "the migration is over"
                 });
                 self.port.change(self.engine, |state| state.migrating = migrating)?;
-                self.left_in_debt &= migrating;
+                if migrating {
+                    self.attach()?;
+                    self.follow_hand_back()?;
+                    self.detach()?;
+                }
             }
             self.attach()?;
             if message.is(FrontendReq::SEND_RARP) {
@@ -110,12 +118,28 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// The migration cannot begin before the reply, while a guest under KVM goes on running. An
+    /// emulated one does not, so the wait ends when nothing moves.
+    fn follow_hand_back(&self) -> Result<()> {
+        let owed = || anyhow::Ok(self.engine.stats(&[self.port.id])?.ports[0].1.buffer_bytes);
+        let (deadline, mut before) = (Instant::now() + LAST_DELIVERY, u64::MAX);
+        while let now @ 1.. = owed()?
+            && now < std::mem::replace(&mut before, now)
+            && Instant::now() < deadline
+        {
+            std::thread::sleep(PROGRESS_TIME);
+        }
+        Ok(())
+    }
+
     fn deliver_what_is_owed(&mut self) -> Result<()> {
         let deadline = Instant::now() + LAST_DELIVERY;
-        while !self.left_in_debt && self.engine.terminated(self.port.id)? > 0 {
-            self.left_in_debt = Instant::now() >= deadline;
-            if self.left_in_debt {
+        let (engine, id) = (self.engine, self.port.id);
+        let stranded = || engine.each(move |shard| shard.stack.stranded(shard.now, id, false));
+        while stranded()?.iter().any(|&count| count > 0) {
+            if Instant::now() >= deadline {
                 self.port.warn("the guest has stopped while bytes are owed; those connections are reset if it leaves");
+                break;
             }
             std::thread::sleep(Duration::from_millis(2));
         }

@@ -114,6 +114,15 @@ impl Connection {
         self.hand_back(now, reason);
     }
 
+    /// Whether the far end has all that it is owed, and the guest has been sent all, with no
+    /// sign of a loss.
+    pub fn has_sent_all(&self, record: &Record) -> bool {
+        let ([from_guest, to_guest], sender) = (&record.ledgers, &self.streams[Leg::Wire].sender);
+        let is_sent =
+            sender.next >= to_guest.received && sender.sacked() == 0 && !sender.is_repairing();
+        from_guest.held() == 0 && (to_guest.held() == 0 || is_sent)
+    }
+
     /// Seals the bytes that have come since the record was `saved`.
     pub fn seal(&self, pool: &mut Pool, saved: Option<&Record>, record: &Record) {
         for leg in Leg::BOTH {

@@ -6,7 +6,7 @@ pub const NONE: u32 = u32::MAX;
 #[derive(Clone, Copy, Default)]
 pub struct Node {
     prev: u32,
-    next: u32,
+    pub next: u32,
     pub weight: u32,
     /// Picks that the client may still have in this round, in units of its group's least weight.
     pub deficit: u32,

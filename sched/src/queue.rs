@@ -32,7 +32,9 @@ pub struct Placement {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Full;
 
+/// Aligned, so that none lies in two cache lines.
 #[derive(Clone, Copy)]
+#[repr(align(32))]
 pub struct Queue {
     first: u32,
     last: u32,

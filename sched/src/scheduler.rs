@@ -4,6 +4,8 @@
 //! starves no lower class. Ready is a [contest](crate::contest) for time. A queue whose way out is
 //! short of room also waits at that way's *gate*, which is a contest for bytes.
 
+use prefetch_index::prefetch_index;
+
 use crate::circle::{Circle, Node};
 use crate::contest::Contests;
 use crate::queue::{Class, Full, Placement, Queue, QueueId};
@@ -305,6 +307,10 @@ impl Scheduler {
     fn next_ready(&mut self) -> Option<Turn> {
         loop {
             let id = self.ready.pick(0)?;
+            // Its successor's turn is some picks away, which is time enough to fetch it.
+            let next = self.ready.queue_nodes[id as usize].next as usize;
+            prefetch_index(&self.ready.queue_nodes, next);
+            prefetch_index(&self.queues, next);
             let queue = &mut self.queues[id as usize];
             queue.credit += QUANTUM;
             if queue.credit > 0 {

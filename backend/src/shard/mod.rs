@@ -43,6 +43,10 @@ use stats::ClassStats;
 /// The work between two looks at the rings. It bounds how long a frame waits to be sorted, and how
 /// long what was sent waits to be flushed.
 const TURN_BUDGET: u32 = 64;
+/// Frames of no connection can come without end, and one can cost a hundred times another. So only
+/// as many are served in a turn as have lately taken this many nanoseconds, and at least so many.
+const STRAY_TIME: u64 = 20_000;
+const LEAST_STRAYS: u32 = 4;
 
 pub struct Shard {
     pub stack: Stack<'static>,
@@ -59,6 +63,8 @@ pub struct Shard {
     doorbells: Epoll,
     /// No device has asked to be flushed again.
     flushed: bool,
+    /// The part of [`TURN_BUDGET`] that fits in [`STRAY_TIME`].
+    stray_budget: u32,
     /// As of the start of the turn.
     pub now: Instant,
 }
@@ -91,6 +97,7 @@ impl Shard {
                 mailbox,
                 doorbells: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
                 flushed: true,
+                stray_budget: TURN_BUDGET,
                 now: Instant(0),
             });
             sleep::watch(&shard.doorbells, line.doorbell())?;
@@ -135,6 +142,12 @@ impl Shard {
         self.scheduler.settle((end - sorted).try_into().unwrap_or(u32::MAX), |tenant, nanos| {
             ports[PortId(tenant as u8)].traffic.nanos += u64::from(nanos);
         });
+        if work >= TURN_BUDGET {
+            self.stray_budget = match end - sorted > STRAY_TIME {
+                true => (self.stray_budget * 3 / 4).max(LEAST_STRAYS),
+                false => (self.stray_budget + 1).min(TURN_BUDGET),
+            };
+        }
         (end - start).max(1)
     }
 }

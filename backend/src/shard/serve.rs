@@ -6,13 +6,13 @@ use tcps_stack::{
     Socket, Target, Verdict,
 };
 
-use super::Shard;
 use super::admission::{self, SYN_PATIENCE};
 use super::frames::{Place, Slot, Stage};
 use super::gates::{Gate, PATIENCE};
 use super::outlet::Outlet;
 use super::ports::Outgoing;
 use super::queues::{self, Queues};
+use super::{Shard, TURN_BUDGET};
 use crate::device::Envelope;
 use crate::span::Spans;
 
@@ -37,13 +37,15 @@ struct Visit {
 }
 
 impl Shard {
-    /// Returns the work done.
+    /// Returns the part of [`TURN_BUDGET`] that it has used.
     pub(super) fn serve(&mut self, turn: Turn) -> u32 {
+        let is_stray = queues::flow_of(turn.queue).is_none() && self.queues.has_weights();
+        let budget = if is_stray { self.stray_budget } else { TURN_BUDGET };
         let (queue, placement, mut hold) = (turn.queue, self.scheduler.placement(turn.queue), None);
         let mut visit = Visit {
             tenant: placement.tenant,
             grant: turn.gate.map(Gate),
-            allowance: turn.allowance,
+            allowance: turn.allowance.min(budget),
             cost: 0,
         };
         if let Some(slot) = self.scheduler.front(queue).map(|id| self.frames.get(id)) {
@@ -89,7 +91,7 @@ impl Shard {
             Some((flow, (status, blocked))) => self.requeue(flow, &status, blocked, (queue, gate)),
             None => self.wait_at(queue, placement, gate),
         }
-        visit.cost.max(1)
+        (visit.cost.max(1) * TURN_BUDGET).div_ceil(budget)
     }
 
     /// Handles one frame, or says why it must stay.

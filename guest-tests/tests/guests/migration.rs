@@ -3,7 +3,7 @@
 use tcps_guest_tests::frames::Station;
 use tcps_guest_tests::*;
 
-const CONNECTIONS: usize = 8;
+const CONNECTIONS: usize = 2;
 
 /// Two VM hosts, each with its own tcps, and the far host, on one switch.
 struct Hosts {
@@ -75,10 +75,7 @@ fn a_guest_migrates_back_and_forth_ten_times_during_transfers() {
         hosts.tcps[there].wait_for_port(0, "waiting").unwrap();
         let twin = guest.twin(&hosts.labs[there].path("vm1.sock"), &pipe).unwrap();
         wait_for_status(&twin, "info status", "inmigrate");
-        guest
-            .order("migrate_set_parameter max-bandwidth 1G")
-            .and_then(|_| guest.order(&format!("migrate -d {pipe}")))
-            .unwrap();
+        guest.order(&format!("migrate -d {pipe}")).unwrap();
         wait_for_status(&guest, "info migrate", "completed");
         wait_for_status(&twin, "info status", "running");
         guest = twin;

@@ -6,9 +6,13 @@ use crate::MIB;
 
 fn assert_works(model: &'static str, driver: &str, xdp: &str) {
     let bed = Testbed::new(Backend::Bridge, Wire::Veth).unwrap();
-    // The distribution's QEMU may be too old for igb.
-    let options =
-        QemuOptions { ten: model == "igb", model, configured: false, ..Default::default() };
+    // QEMU 7.2 has no igb, and its e1000e does not tell the driver of a lost link.
+    let options = QemuOptions {
+        ten: ["igb", "e1000e"].contains(&model),
+        model,
+        configured: false,
+        ..Default::default()
+    };
     let machine = Qemu::boot(&bed, 1, options).unwrap();
     [driver, "tun"].iter().for_each(|module| machine.load_module(module).unwrap());
     machine.configure().unwrap();

@@ -160,7 +160,7 @@ fn four_queue_pairs_stay_intact_while_their_number_and_the_ppes_change() {
     load.finish().unwrap();
     assert_eq!(bed.tcps().metric("tcps_tcp_takeovers_total", &[]).unwrap(), 32);
     assert_eq!(bed.tcps().metric("tcps_tcp_switched_total", &[]).unwrap(), 0);
-    let statistics = guest.run("ethtool -S eth0").unwrap();
+    let statistics = guest.run("ethtool -L eth0 combined 4; ethtool -S eth0").unwrap();
     for queue in 0..4 {
         let line =
             statistics.lines().find(|line| line.contains(&format!("rx_queue_{queue}_bytes")));

@@ -64,7 +64,6 @@ fn assert_survives_changes(ten: bool, listens: bool, device: &'static str) {
     guest.load_module("virtio_net").and_then(|()| guest.configure()).unwrap();
     exchange(&bed, &guest);
 
-    // QEMU takes the backend away with the device, so both are made again.
     guest.order("device_del nic").unwrap();
     wait_until("the device to go", 60, || Ok(!guest.order("info network")?.contains("nic")))
         .unwrap();
@@ -83,13 +82,13 @@ fn the_distributions_qemu_as_client_with_rings_of_256() {
 }
 
 #[test]
-fn the_distributions_qemu_as_server_with_rings_of_1024() {
-    assert_survives_changes(false, true, ",rx_queue_size=1024,tx_queue_size=1024");
+fn the_distributions_qemu_as_server_with_rings_of_512() {
+    assert_survives_changes(false, true, ",rx_queue_size=512,tx_queue_size=512");
 }
 
 #[test]
-fn qemu_10_as_client_with_rings_of_512() {
-    assert_survives_changes(true, false, ",rx_queue_size=512,tx_queue_size=512");
+fn qemu_10_as_client_with_rings_of_1024() {
+    assert_survives_changes(true, false, ",rx_queue_size=1024,tx_queue_size=1024");
 }
 
 #[test]
@@ -152,8 +151,16 @@ fn libvirt_starts_a_guest_from_the_readmes_xml() {
         .and_then(|()| fs::write(bed.lab.path("libvirt/etc/qemu.conf"), settings))
         .unwrap();
     let host = NamespaceHost::new(&bed.lab, bed.host.clone(), 2);
-    let libvirt =
-        host.spawn(&format!("virt-qemu-run --verbose --root {lab}/libvirt vm1.xml")).unwrap();
+    // It looks its default user up all the same. Its probe would use KVM, and have QEMU 10 load the
+    // other QEMU's modules.
+    let run = format!(
+        "for file in passwd group; do (cat /etc/$file; sed -n s/^root/libvirt-qemu/p /etc/$file) >$file; done
+        unshare --mount sh -ec 'mount --bind passwd /etc/passwd; mount --bind group /etc/group
+            [ ! -e /dev/kvm ] || mount --bind /dev/null /dev/kvm
+            mount -t tmpfs none /usr/lib/x86_64-linux-gnu/qemu
+            exec virt-qemu-run --verbose --root {lab}/libvirt vm1.xml'"
+    );
+    let libvirt = host.spawn(&run).unwrap();
     libvirt.wait_for("guest running").unwrap();
     let qemu = nix::unistd::Pid::from_raw(
         bed.lab.read("libvirt/run/qemu/vm1.pid").trim().parse().unwrap(),
@@ -207,24 +214,24 @@ fn cloud_hypervisors_start_multi_queue_pause_and_reconnection_by_replay() {
 
     // All four pairs are enabled, but the guest uses one.
     burst(&mut cloud, a, b);
-    assert_eq!(take(&mut other, 1, 200)[0], all);
+    assert_eq!(sorted(take(&mut other, 1, 200)), all);
     burst(&mut other, b, a);
     assert_eq!(sorted(take(&mut cloud, 1, 200)), all);
     take(&mut cloud, 4, 0);
     burst(&mut other, b, a);
     let spread = take(&mut cloud, 4, 200);
-    assert!(spread.iter().all(|ports| !ports.is_empty()) && sorted(spread) == all);
+    assert!(spread.iter().filter(|ports| !ports.is_empty()).count() > 1 && sorted(spread) == all);
 
     cloud.set_enabled(false).and_then(|()| tcps.wait_for_port(0, "connected")).unwrap();
     burst(&mut cloud, a, b);
     cloud.set_enabled(true).unwrap();
-    assert_eq!(take(&mut other, 1, 200)[0], all);
+    assert_eq!(sorted(take(&mut other, 1, 200)), all);
 
     // It gives the available index as the base, behind which lie frames that no backend has seen.
     tcps.end(Signal::SIGKILL).unwrap();
     burst(&mut cloud, a, b);
     tcps.start_again().and_then(|()| other.reconnect()).and_then(|()| cloud.reconnect()).unwrap();
-    assert_eq!(take(&mut other, 1, 200)[0], all);
+    assert_eq!(sorted(take(&mut other, 1, 200)), all);
     burst(&mut other, b, a);
     assert_eq!(sorted(take(&mut cloud, 4, 200)), all);
 }

@@ -14,7 +14,7 @@ use table::Table;
 
 type Section = fn(&mut Table) -> Result<()>;
 
-const SECTIONS: [(&str, Section); 12] = [
+const SECTIONS: &[(&str, Section)] = &[
     ("bulk", bulk::run),
     ("packets", packets::run),
     ("idle", footprint::idle),
@@ -24,14 +24,15 @@ const SECTIONS: [(&str, Section); 12] = [
     ("churn", footprint::churn),
     ("picks", sharing::picks),
     ("weights", sharing::weights),
+    ("scarce", sharing::scarce_ppe),
     ("floods", sharing::floods),
     ("ppes", sharing::ppes),
     ("restart", restart::run),
 ];
 
 fn main() -> Result<()> {
-    let (wanted, names): (Vec<_>, _) =
-        (std::env::args().skip(1).collect(), SECTIONS.map(|section| section.0));
+    let (wanted, names): (Vec<_>, Vec<_>) =
+        (std::env::args().skip(1).collect(), SECTIONS.iter().map(|section| section.0).collect());
     for name in &wanted {
         ensure!(
             names.contains(&name.as_str()),

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use tcps_guest_tests::driver::{OFFLOADS, PLAIN};
-use tcps_guest_tests::frames::{BROADCAST, Flood, SYN, Station};
+use tcps_guest_tests::frames::{BROADCAST, Flood, SYN, Station, raw_socket};
 use tcps_guest_tests::{
-    Family, Host, Job, NamespaceGuest, Testbed, Wire, converse, cpus, figure, serve,
+    Backend, Family, Host, Job, NamespaceGuest, Tcps, Testbed, Wire, converse, cpus, figure, serve,
 };
 use tcps_sched::{Class, Limits, Placement, QueueId, Scheduler};
 
@@ -49,11 +49,11 @@ enum Load {
 }
 
 /// Starts a load from one host to another. The second job prints its rate.
-fn start(from: &dyn Host, to: &dyn Host, load: Load) -> Result<[Job; 2]> {
+fn start(from: &dyn Host, to: &dyn Host, load: Load, seconds: u32) -> Result<[Job; 2]> {
     let Load::Connections(count) = load else {
         let endpoint = to.new_endpoint(Family::V4);
         let counter =
-            to.spawn(&format!("\"$LOAD\" count-datagrams {endpoint} seconds={SECONDS}"))?;
+            to.spawn(&format!("\"$LOAD\" count-datagrams {endpoint} seconds={seconds}"))?;
         counter.wait_for("listening")?;
         return Ok([
             from.spawn(&format!("\"$LOAD\" datagrams {endpoint} size=1448 rate=40000 seconds=10"))?,
@@ -63,17 +63,23 @@ fn start(from: &dyn Host, to: &dyn Host, load: Load) -> Result<[Job; 2]> {
     let (server, endpoint) = serve(from)?;
     Ok([
         server,
-        to.spawn(&format!("\"$LOAD\" drive {endpoint} download count={count} seconds={SECONDS}"))?,
+        to.spawn(&format!("\"$LOAD\" drive {endpoint} download count={count} seconds={seconds}"))?,
     ])
 }
 
-/// The Mbit/s of each guest's load, all at once.
-fn rates(bed: &Testbed, loads: &[(&NamespaceGuest, Load)], upload: bool) -> Result<Vec<f64>> {
+type Loads<'a> = &'a [(&'a NamespaceGuest, Load)];
+
+fn start_all(bed: &Testbed, loads: Loads, upload: bool, seconds: u32) -> Result<Vec<[Job; 2]>> {
     let begin = |&(guest, load): &(&NamespaceGuest, Load)| match upload {
-        true => start(&**guest, &bed.far, load),
-        false => start(&bed.far, &**guest, load),
+        true => start(&**guest, &bed.far, load, seconds),
+        false => start(&bed.far, &**guest, load, seconds),
     };
-    let jobs = loads.iter().map(begin).collect::<Result<Vec<_>>>()?;
+    loads.iter().map(begin).collect()
+}
+
+/// The Mbit/s of each guest's load, all at once.
+fn rates(bed: &Testbed, loads: Loads, upload: bool) -> Result<Vec<f64>> {
+    let jobs = start_all(bed, loads, upload, SECONDS)?;
     let (_senders, receivers): (Vec<_>, Vec<_>) =
         jobs.into_iter().map(|[sender, receiver]| (sender, receiver)).unzip();
     receivers.into_iter().map(|receiver| figure(&receiver.finish()?, " Mbit/s")).collect()
@@ -154,23 +160,28 @@ pub fn weights(table: &mut Table) -> Result<()> {
         &pairs,
         NEAR_THREE,
     );
-    scarce_ppe(table)
+    Ok(())
 }
 
-/// One CPU's worth of guests cannot keep a PPE busy with TCP. So it shares its CPU with a loop, and
-/// gets a part of it.
-fn scarce_ppe(table: &mut Table) -> Result<()> {
-    let (bed, one) = (bed("", [",weight=3", ""])?, Load::Connections(1));
+/// One CPU's worth of guests cannot keep a PPE busy with TCP, so valgrind slows it down.
+pub fn scarce_ppe(table: &mut Table) -> Result<()> {
+    let (mut bed, one) = (Testbed::bare(Backend::TCPS, Wire::Veth)?, Load::Connections(1));
+    let slow = ["valgrind", "--tool=cachegrind", "--cache-sim=yes", "--fair-sched=yes"];
+    let arguments =
+        "--uplink uplink --port vm1=vm1.sock,weight=3 --port vm2=vm2.sock --seccomp off";
+    bed.adopt(Tcps::start_under(&bed.lab, &bed.host, &slow, arguments)?);
     let [heavy, light] = &guests(&bed, OFFLOADS)?;
-    let ppe_time = || -> Result<[f64; 2]> {
+    // Each port's megabits and PPE time so far.
+    let totals = |direction: &str| -> Result<[[f64; 2]; 2]> {
         let ports = bed.tcps().ports()?;
-        Ok([0, 1].map(|port| ports[port]["ppe_seconds"].as_f64().unwrap_or(0.0)))
+        let of = |field: &str| {
+            [0, 1].map(|port| {
+                ports[port].pointer(field).and_then(|value| value.as_f64()).unwrap_or(0.0)
+            })
+        };
+        Ok([of(&format!("/bytes/{direction}")).map(|bytes| 8e-6 * bytes), of("/ppe_seconds")])
     };
-    let _rival = bed.far.spawn(&format!(
-        "renice -n 10 -p {}; exec timeout 600 taskset -c {} sh -c 'while :; do :; done'",
-        bed.tcps().process.thread("ppe0")?,
-        cpus::last_two()?[1]
-    ))?;
+
     for (way, upload) in [("up", true), ("down", false)] {
         for (what, load) in [
             ("1 connection", one),
@@ -178,12 +189,14 @@ fn scarce_ppe(table: &mut Table) -> Result<()> {
             ("UDP", Load::Datagrams),
         ] {
             let runs = repeat(table, || {
-                let (before, rates) =
-                    (ppe_time()?, rates(&bed, &[(heavy, one), (light, load)], upload)?);
-                Ok((
-                    [rates[0], rates[1]],
-                    ppe_time().map(|after| [0, 1].map(|port| after[port] - before[port]))?,
-                ))
+                let _jobs = start_all(&bed, &[(heavy, one), (light, load)], upload, 10)?;
+                let direction = if upload { "from_guest" } else { "to_guest" };
+                let [before, after] = [(); 2].map(|()| {
+                    std::thread::sleep(Duration::from_secs(1));
+                    totals(direction)
+                });
+                let (before, after) = (before?, after?);
+                Ok([0, 1].map(|at| [0, 1].map(|port| after[at][port] - before[at][port])).into())
             })?;
             let (rates, times): (Vec<_>, Vec<_>) = runs.into_iter().unzip();
             table.ratio(
@@ -225,8 +238,7 @@ pub fn floods(table: &mut Table) -> Result<()> {
         let begin = || {
             cpus::give_way()?;
             let (mut driver, neighbour) = (bed.driver(2, PLAIN)?, Station::guest(2));
-            // Its far address is not a host's, so that no answers come back.
-            let outside = Station(Station::FAR.0, [198, 18, 0, 99].into());
+            let outside = stranger(&bed)?;
             if way == "sends" {
                 return Ok(vec![Flood::from_ring(
                     driver,
@@ -279,8 +291,7 @@ pub fn ppes(table: &mut Table) -> Result<()> {
             &format!("--uplink uplink {ports}{}", [" --ppe-cpus all", ""][side]),
         )?;
         bed.tcps().ask(["ppes 2", "ppes 1"][side])?;
-        let outside = Station(Station::FAR.0, [198, 18, 0, 99].into());
-        frames_from_far(&bed)?;
+        let outside = stranger(&bed)?;
         let flood = |index| {
             Flood::from_ring(
                 bed.driver(index, PLAIN)?,
@@ -304,8 +315,10 @@ pub fn ppes(table: &mut Table) -> Result<()> {
     Ok(())
 }
 
-/// So that the far host's address is known, and frames to it are not flooded.
-fn frames_from_far(bed: &Testbed) -> Result<()> {
-    let announcement = Station::FAR.arp(BROADCAST, Station::FAR.1);
-    Ok(tcps_guest_tests::frames::raw_socket(&bed.far.namespace)?.send(&announcement).map(drop)?)
+/// A station on the wire that is no host. Nothing answers for it, and the far host, whose kernel
+/// runs within the PPE's system calls, does next to no work for its frames.
+fn stranger(bed: &Testbed) -> Result<Station> {
+    let station = Station([2, 0, 0, 0, 0, 99], [198, 18, 0, 99].into());
+    raw_socket(&bed.far.namespace)?.send(&station.arp(BROADCAST, station.1))?;
+    Ok(station)
 }

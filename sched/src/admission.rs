@@ -1,7 +1,8 @@
 //! When a new connection is let through. Times are in microseconds.
 //!
-//! Two things hold one back. A listener's [`Window`] keeps pace with the guest's answers. A guest's
-//! [`Guard`] leaves new connections a small share while they are seen to slow established ones down.
+//! A listener's [`Window`] keeps pace with the answers of the guest's kernel, as its
+//! [`AcceptQueue`](crate::AcceptQueue) does with the application's. A guest's [`Guard`] leaves new
+//! connections a small share while they are seen to slow established ones down.
 
 /// SYNs that one listener may have unanswered, and how long a missing answer is waited for.
 const WINDOW: u32 = 16;

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod accept_queue;
 mod admission;
 mod circle;
 mod contest;
@@ -15,6 +16,7 @@ mod queue;
 mod scheduler;
 mod weight;
 
+pub use accept_queue::AcceptQueue;
 pub use admission::{Guard, Window};
 pub use queue::{Class, Full, Placement, QueueId};
 pub use scheduler::{Limits, Scheduler, Turn};

@@ -284,11 +284,22 @@ impl Scheduler {
         } else if turn.gate.is_none() {
             queue.credit = (queue.credit - cost).min(0);
         }
+        self.add_work(tenant, cost as u32);
+    }
+
+    /// Notes units of work, above zero, that were done for a tenant outside any turn.
+    pub fn add_work(&mut self, tenant: u16, units: u32) {
         let work = &mut self.tenants[usize::from(tenant)].work;
         if *work == 0 {
             self.unsettled.push(tenant);
         }
-        *work = work.saturating_add(cost as u32);
+        *work = work.saturating_add(units);
+    }
+
+    /// Whether no queue is runnable.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.ready.is_empty(0) && self.urgent.iter().all(|class| class.queues.front().is_none())
     }
 
     /// Charges tenants for the time that the turns since the last call really took, and shows

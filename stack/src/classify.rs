@@ -63,6 +63,8 @@ pub enum Socket {
 pub enum Sign {
     /// It answers a SYN for this [`Socket::Listener`], or for the shared one.
     Answer(Option<u8>),
+    /// It has the application's data or close, on a connection that is young.
+    Reply,
     /// It belongs to a connection that has been at work for a while.
     Established,
 }
@@ -133,6 +135,8 @@ impl Stack<'_> {
             self.flows.get(flow).0.ports[leg] = route.ingress.0;
         } else if self.flows.count_frame(flow) >= ESTABLISHED_AFTER {
             route.sign = Some(Sign::Established);
+        } else if flags.has(Flags::FIN) || frame.layout.end > frame.layout.payload.into() {
+            route.sign = Some(Sign::Reply);
         }
         Socket::Flow(flow, leg)
     }

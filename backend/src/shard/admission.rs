@@ -1,18 +1,37 @@
 //! The SYNs from the wire that wait for a guest, and what lets them through.
 
-use tcps_sched::{Guard, QueueId, Scheduler, Window};
-use tcps_stack::{BOUND_SOCKETS, Instant, MAX_PORTS, PortId, Route, SharedQueue, Sign, Socket};
+use tcps_sched::{AcceptQueue, Guard, QueueId, Scheduler, Window};
+use tcps_stack::{
+    BOUND_SOCKETS, Frame, Instant, MAX_PORTS, PortId, Route, SharedQueue, Sign, Socket, flow_hash,
+};
 
 use super::queues;
 
 /// A SYN that has waited this long is dropped, well before its sender repeats it. In microseconds.
 pub const SYN_PATIENCE: u32 = 250_000;
 const RETRY: u32 = 1000;
+const TICKETS: usize = 4096;
 const LISTENERS: usize = BOUND_SOCKETS + 1;
 
+#[derive(Clone, Default)]
+struct Listener {
+    window: Window,
+    accept_queue: AcceptQueue,
+    /// Its queue is among the `held`.
+    is_held: bool,
+}
+
+#[derive(Clone)]
+struct Ticket {
+    hash: u32,
+    place: usize,
+    number: u32,
+}
+
 pub struct Admission {
-    /// For each listener, also whether its queue is among the `held`.
-    windows: Vec<(Window, bool)>,
+    listeners: Vec<Listener>,
+    /// Those of the latest connections, by their hashes. One that is overwritten is not missed.
+    tickets: Vec<Option<Ticket>>,
     guards: Vec<Guard>,
     held: Vec<(usize, QueueId)>,
     pub retry_at: Instant,
@@ -20,6 +39,11 @@ pub struct Admission {
 
 fn place(guest: PortId, number: Option<u8>) -> usize {
     guest.index() * LISTENERS + number.map_or(BOUND_SOCKETS, usize::from)
+}
+
+/// A hash's low bits have chosen the shard.
+fn slot(hash: u32) -> usize {
+    (hash >> 16) as usize % TICKETS
 }
 
 /// The listener of a SYN from the wire.
@@ -35,7 +59,8 @@ pub fn listener_of(route: &Route) -> Option<Option<u8>> {
 impl Admission {
     pub fn new() -> Self {
         Self {
-            windows: vec![Default::default(); MAX_PORTS * LISTENERS],
+            listeners: vec![Listener::default(); MAX_PORTS * LISTENERS],
+            tickets: vec![None; TICKETS],
             guards: vec![Guard::default(); MAX_PORTS],
             held: Vec::with_capacity(MAX_PORTS * LISTENERS),
             retry_at: Instant::NEVER,
@@ -43,30 +68,51 @@ impl Admission {
     }
 
     /// Whether a SYN may go now. If not, its queue is woken again soon.
-    pub fn admit(&mut self, now: Instant, guest: PortId, listener: Option<u8>) -> bool {
-        let (window, is_held) = &mut self.windows[place(guest, listener)];
-        if window.is_open(now.0) && self.guards[guest.index()].admit(now.0) {
+    pub fn admit(
+        &mut self,
+        now: Instant,
+        guest: PortId,
+        listener: Option<u8>,
+        syn: &Frame,
+    ) -> bool {
+        let place = place(guest, listener);
+        let Listener { window, accept_queue, is_held } = &mut self.listeners[place];
+        if window.is_open(now.0)
+            && accept_queue.is_open(now.0)
+            && self.guards[guest.index()].admit(now.0)
+        {
             window.on_admitted(now.0);
+            let (hash, number) = (flow_hash(syn.head(), syn.size()), accept_queue.issue());
+            self.tickets[slot(hash)] = Some(Ticket { hash, place, number });
             return true;
         }
         if !std::mem::replace(is_held, true) {
-            self.held.push((place(guest, listener), queues::of_listener(guest, listener)));
+            self.held.push((place, queues::of_listener(guest, listener)));
         }
         self.retry_at = self.retry_at.min(now + RETRY);
         false
     }
 
     #[inline]
-    pub fn observe(&mut self, now: Instant, guest: PortId, sign: Sign) {
-        match sign {
-            Sign::Established => self.guards[guest.index()].on_established(),
+    pub fn observe(&mut self, now: Instant, guest: PortId, sign: Sign, frame: &Frame) {
+        let place = match sign {
+            Sign::Established => return self.guards[guest.index()].on_established(),
             Sign::Answer(listener) => {
-                let (window, is_held) = &mut self.windows[place(guest, listener)];
-                window.on_answer();
-                if *is_held {
-                    self.retry_at = now;
-                }
+                self.listeners[place(guest, listener)].window.on_answer();
+                place(guest, listener)
             }
+            Sign::Reply => {
+                let hash = flow_hash(frame.head(), frame.size());
+                let is_its = |ticket: &mut Ticket| {
+                    (ticket.hash, ticket.place / LISTENERS) == (hash, guest.index())
+                };
+                let Some(ticket) = self.tickets[slot(hash)].take_if(is_its) else { return };
+                self.listeners[ticket.place].accept_queue.on_reply(ticket.number);
+                ticket.place
+            }
+        };
+        if self.listeners[place].is_held {
+            self.retry_at = now;
         }
     }
 
@@ -75,7 +121,7 @@ impl Admission {
         if now >= self.retry_at {
             self.retry_at = Instant::NEVER;
             for (place, queue) in self.held.drain(..) {
-                self.windows[place].1 = false;
+                self.listeners[place].is_held = false;
                 scheduler.wake(queue, scheduler.placement(queue));
             }
         }

@@ -51,6 +51,11 @@ pub trait Device: Send {
     /// Whether its sender waits, rather than loses frames, while they are not released.
     fn is_lossless(&self) -> bool;
 
+    /// False only if [`receive`](Self::receive) would find nothing.
+    fn has_frames(&mut self) -> bool {
+        true
+    }
+
     /// Shows `each` up to `max` new frames. Those that are errors must be released too.
     fn receive(&mut self, max: usize, each: Receive);
 

@@ -58,6 +58,17 @@ impl Stack<'_> {
         Ok(route)
     }
 
+    /// The guest that [`admit`](Self::admit) would send an untagged frame with these MAC addresses
+    /// to, if it would have nothing to check or to learn.
+    pub fn neighbour(&self, now: Instant, ingress: PortId, addresses: &[u8; 12]) -> Option<PortId> {
+        let [destination, source] = [0, 6].map(|at| Station::new(0, &addresses[at..]));
+        let is_plain =
+            !self.ports[ingress.index()].is_restricted && self.macs.is_fresh(now, source, ingress);
+        self.macs
+            .port_of(now, destination)
+            .filter(|&to| is_plain && to != ingress && !to.is_uplink())
+    }
+
     /// Learns the source of a frame that another shard [announces](Route::announce).
     pub fn hear_of(&mut self, now: Instant, port: PortId, frame: &Frame) {
         self.macs.learn(now, Station::source(frame), port);

@@ -36,6 +36,7 @@ pub use counters::{DropReason, Histogram, PortCounters, SwitchReason, Usage};
 pub use flow::{Backlog, FlowId, FlowStatus, FlowView, Leg, Limit, Mode, Vitals};
 pub use frame::{
     ETHERNET_LEN, Frame, Gso, GsoKind, HEAD_LEN, Offload, Offloads, Payload, Segmenter,
+    is_plain_datagram,
 };
 pub use pins::{MAX_NETWORKS, Pins};
 pub use pool::MAX_PIECES;

@@ -109,7 +109,7 @@ impl MacTable {
     }
 
     #[inline]
-    fn port_of(&self, now: Instant, station: Station) -> Option<PortId> {
+    pub fn port_of(&self, now: Instant, station: Station) -> Option<PortId> {
         self.last_seen(station).filter(|&(_, seen)| now < seen + AGE_LIMIT).map(|(port, _)| port)
     }
 
@@ -117,6 +117,13 @@ impl MacTable {
     #[inline]
     pub fn last_seen(&self, station: Station) -> Option<(PortId, Instant)> {
         self.entries.get(&station).map(|entry| (entry.port, entry.seen))
+    }
+
+    /// Whether an address has so lately been seen on this port that it needs no refreshing.
+    pub fn is_fresh(&self, now: Instant, station: Station, port: PortId) -> bool {
+        self.entries
+            .get(&station)
+            .is_some_and(|entry| entry.port == port && now < entry.announce_at)
     }
 
     /// Notes an address that is known on this port, and returns whether to announce it.

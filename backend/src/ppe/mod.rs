@@ -116,7 +116,11 @@ impl Ppe {
         if active != self.dealt_for || !own.inbox.is_empty() {
             self.hand_over(active);
         }
-        let busy: u64 = self.shards.iter_mut().map(|shard| shard.turn()).sum();
+        let mut busy = 0;
+        for shard in &mut self.shards {
+            let common = shard.common;
+            busy += shard.turn(|| common.nanos());
+        }
         own.busy_nanos.store(own.busy_nanos.load(Relaxed) + busy, Relaxed);
         own.turns.store(own.turns.load(Relaxed) + 1, Relaxed);
         busy > 0

@@ -26,7 +26,9 @@ pub struct Settings {
 impl Shard {
     pub fn configure(&mut self, id: PortId, settings: Settings) {
         self.stack.configure(self.now, id, settings.stack);
-        self.scheduler.set_tenant_weight(id.0.into(), self.queues.port_weight(settings.weight));
+        let weight = self.queues.port_weight(settings.weight);
+        self.scheduler.set_tenant_weight(id.0.into(), weight);
+        self.ports[id].weight = if id.is_uplink() { 0 } else { weight };
         self.set_rate(id, settings.rate);
         self.ports[id].admission = settings.admission && self.queues.has_weights();
         self.ports[id].hurries = settings.hurries;

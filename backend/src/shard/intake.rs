@@ -9,6 +9,7 @@ use super::admission::Admission;
 use super::frames::{Frames, Place, Stage};
 use super::ports::{Attachment, Held, Outgoing, Ports};
 use super::queues::{self, Queues};
+use super::shortcut::Shortcut;
 use super::stats::ClassStats;
 use super::{Common, Event, Shard};
 use crate::device::{Envelope, Received};
@@ -87,7 +88,7 @@ impl Intake<'_> {
                 slot.stage = Stage::Sorted;
             }
             if let Some(sign) = slot.route.sign {
-                self.admission.observe(self.now, slot.route.owner, sign);
+                self.admission.observe(self.now, slot.route.owner, sign, &slot.frame);
             }
             self.queues.enqueue(self.scheduler, self.stack, &slot.route, id)
         };
@@ -113,46 +114,64 @@ impl Shard {
         (Intake { stack, scheduler, queues, admission, frames, classes, now: *now }, ports)
     }
 
-    /// Returns how many frames came.
+    /// Returns how many frames came, and how many of them took the [`Shortcut`].
     #[inline]
-    pub(super) fn poll_rings(&mut self) -> usize {
-        let (now, mut count) = (self.now, 0);
-        let (mut intake, ports) = self.intake();
-        for place in 0..ports.known.len() {
-            let id = ports.known[place];
+    pub(super) fn poll_rings(&mut self) -> (u32, u32) {
+        let least_weight = if self.scheduler.is_idle() { self.heaviest } else { u32::MAX };
+        let (mut received, mut taken) = (0, 0);
+        self.heaviest = 0;
+        for place in 0..self.ports.known.len() {
+            let id = self.ports.known[place];
+            let port = &mut self.ports[id];
             // Taken out for a moment, since a drop may be counted against any port.
-            let mut attachments = std::mem::take(&mut ports[id].attachments);
-            for (attachment, Attachment { device, held, is_lossless, .. }) in
-                (0..).zip(&mut attachments)
-            {
-                let batch = if *is_lossless { BATCH } else { LOSSY_BATCH };
-                device.receive(batch.min(device.window() - held.frames.len()), &mut |received| {
-                    let number = held.first.wrapping_add(held.frames.len() as u32);
-                    let slot = received.map_err(|reason| (id, reason)).and_then(|received| {
-                        let Received { spans, start, len, .. } = received;
-                        ports[id].traffic.received.count(len);
-                        if let Some(tap) = &mut ports[id].tap {
-                            tap.record(now, false, &[], Spans(spans), start..start + len);
-                        }
-                        intake.take(
-                            &received,
-                            Source { port: id, attachment, number, waits: *is_lossless },
-                        )
-                    });
-                    held.frames.push_back((slot.ok().flatten(), now));
-                    count += 1;
-                    slot.map(drop).map_err(|(port, reason)| {
-                        ports[port].traffic.drop(reason);
-                        reason
-                    })
-                });
+            let (mut attachments, weight) = (std::mem::take(&mut port.attachments), port.weight);
+            let may_skip =
+                weight >= least_weight && !port.is_metered && !id.is_uplink() && id != PortId::GONE;
+            for (number, attachment) in (0..).zip(&mut attachments) {
+                if attachment.device.has_frames() {
+                    let mut shortcut =
+                        Shortcut::new(id, may_skip && self.scheduler.items_of(id.0.into()) == 0);
+                    received += self.poll_ring(attachment, number, &mut shortcut);
+                    self.heaviest = self.heaviest.max(weight);
+                    if shortcut.taken > 0 {
+                        self.scheduler.add_work(id.0.into(), shortcut.taken);
+                        taken += shortcut.taken;
+                    }
+                }
             }
-            ports[id].attachments = attachments;
+            self.ports[id].attachments = attachments;
         }
         if !self.frames.to_announce.is_empty() {
             self.announce();
         }
-        count
+        (received, taken)
+    }
+
+    fn poll_ring(&mut self, ring: &mut Attachment, attachment: u8, shortcut: &mut Shortcut) -> u32 {
+        let (Attachment { device, held, is_lossless, .. }, now, id) =
+            (ring, self.now, shortcut.from);
+        let ((mut intake, ports), before) = (self.intake(), held.frames.len());
+        let batch = if *is_lossless { BATCH } else { LOSSY_BATCH };
+        device.receive(batch.min(device.window() - before), &mut |received| {
+            let number = held.first.wrapping_add(held.frames.len() as u32);
+            let slot = received.as_ref().map_err(|&reason| (id, reason)).and_then(|received| {
+                let Received { spans, start, len, .. } = *received;
+                ports[id].traffic.received.count(len);
+                if let Some(tap) = &mut ports[id].tap {
+                    tap.record(now, false, &[], Spans(spans), start..start + len);
+                }
+                if shortcut.take(now, received, ports, intake.stack, intake.scheduler) {
+                    return Ok(None);
+                }
+                intake.take(received, Source { port: id, attachment, number, waits: *is_lossless })
+            });
+            held.frames.push_back((slot.ok().flatten(), now));
+            slot.map(drop).map_err(|(port, reason)| {
+                ports[port].traffic.drop(reason);
+                reason
+            })
+        });
+        (held.frames.len() - before) as u32
     }
 
     /// Tells the other shards, and an uplink that filters by address, of the frames' sources.

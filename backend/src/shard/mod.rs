@@ -15,9 +15,13 @@ mod outlet;
 mod ports;
 mod queues;
 mod serve;
+mod shortcut;
 mod sleep;
 mod stats;
 mod tap;
+
+#[cfg(test)]
+mod instructions_test;
 
 use anyhow::Result;
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
@@ -58,13 +62,15 @@ pub struct Shard {
     ports: Ports,
     segmenter: Segmenter,
     classes: [ClassStats; 3],
-    common: &'static Common,
+    pub common: &'static Common,
     mailbox: Mailbox,
     doorbells: Epoll,
     /// No device has asked to be flushed again.
     flushed: bool,
     /// The part of [`TURN_BUDGET`] that fits in [`STRAY_TIME`].
     stray_budget: u32,
+    /// The greatest weight among the ports that had frames in the last turn.
+    heaviest: u32,
     /// As of the start of the turn.
     pub now: Instant,
 }
@@ -98,6 +104,7 @@ impl Shard {
                 doorbells: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
                 flushed: true,
                 stray_budget: TURN_BUDGET,
+                heaviest: 0,
                 now: Instant(0),
             });
             sleep::watch(&shard.doorbells, line.doorbell())?;
@@ -112,20 +119,21 @@ impl Shard {
         self.ports.place.index.into()
     }
 
-    /// Returns the nanoseconds that it took, or zero if there was nothing to do.
+    /// Returns the nanoseconds that it took by `clock`, or zero if there was nothing to do.
     #[inline]
-    pub fn turn(&mut self) -> u64 {
-        let start = self.common.nanos();
+    pub fn turn(&mut self, clock: impl Fn() -> u64) -> u64 {
+        let start = clock();
         self.now = Instant(start / 1000);
         self.obey_command();
 
         // The event handler and the demultiplexer fill the receive queues.
-        let received = self.poll_rings();
+        let (received, mut work) = self.poll_rings();
         self.wake_timers();
-        let sorted = if received > 0 { self.common.nanos() } else { start };
+        let sorted = if received > 0 { clock() } else { start };
+        self.settle(sorted - start);
 
         // The scheduler picks a queue, and the packet processing thread serves it.
-        let mut work = 0;
+        let shortcut = work;
         while work < TURN_BUDGET
             && let Some(turn) = self.scheduler.next_turn()
         {
@@ -137,17 +145,23 @@ impl Shard {
         if received == 0 && work == 0 {
             return 0;
         }
-        // Ports pay for the time that their work took, the kernel's part included.
-        let (end, ports) = (self.common.nanos(), &mut self.ports);
-        self.scheduler.settle((end - sorted).try_into().unwrap_or(u32::MAX), |tenant, nanos| {
-            ports[PortId(tenant as u8)].traffic.nanos += u64::from(nanos);
-        });
-        if work >= TURN_BUDGET {
+        let end = clock();
+        self.settle(end - sorted);
+        if work - shortcut >= TURN_BUDGET {
             self.stray_budget = match end - sorted > STRAY_TIME {
                 true => (self.stray_budget * 3 / 4).max(LEAST_STRAYS),
                 false => (self.stray_budget + 1).min(TURN_BUDGET),
             };
         }
         (end - start).max(1)
+    }
+
+    /// Ports pay for the time that their work took, the kernel's part included.
+    #[inline]
+    fn settle(&mut self, nanos: u64) {
+        let ports = &mut self.ports;
+        self.scheduler.settle(nanos.try_into().unwrap_or(u32::MAX), |tenant, nanos| {
+            ports[PortId(tenant as u8)].traffic.nanos += u64::from(nanos);
+        });
     }
 }

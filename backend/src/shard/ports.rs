@@ -93,6 +93,7 @@ pub struct Port {
     /// While it has devices, the shard of the first.
     pub home: Option<u8>,
     pub offloads: Offloads,
+    pub weight: u32,
     pub is_metered: bool,
     pub admission: bool,
     pub hurries: bool,
@@ -146,6 +147,7 @@ impl Ports {
             attachments: Vec::new(),
             home: None,
             offloads: Offloads::default(),
+            weight: 0,
             is_metered: false,
             admission: false,
             hurries: false,
@@ -175,7 +177,7 @@ impl Ports {
     }
 
     /// Sends a frame that the port [accepts](Offloads::accept), or says where it must wait.
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, now: Instant, id: PortId, frame: Outgoing) -> Result<(), Gate> {
         let port = &mut self.all[id.index()];
         let home = port.home.ok_or(Gate::to(id))?;

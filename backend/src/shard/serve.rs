@@ -122,9 +122,9 @@ impl Shard {
                     admission::listener_of(&route).filter(|_| self.ports[route.owner].admission);
                 if listener.is_some() && self.now >= slot.arrived + SYN_PATIENCE {
                     Verdict::Drop(DropReason::Admission)
-                } else if listener
-                    .is_some_and(|listener| !self.admission.admit(self.now, route.owner, listener))
-                {
+                } else if listener.is_some_and(|listener| {
+                    !self.admission.admit(self.now, route.owner, listener, &slot.frame)
+                }) {
                     return Err(Hold::Admission);
                 } else {
                     if let (Stage::Admitted, Socket::Flow(flow, leg)) = (slot.stage, route.socket) {

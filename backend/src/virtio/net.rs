@@ -138,6 +138,59 @@ impl Net {
         }
     }
 
+    /// Sends a frame that fits into the next buffer, as most do. Returns false for any other.
+    #[inline]
+    fn send_whole(
+        &mut self,
+        header: [u8; header::LEN + 2],
+        head: &[u8],
+        body: Spans,
+        len: usize,
+    ) -> bool {
+        let Some((index, buffer)) = self.rx.next_buffer(&self.memory) else { return false };
+        if buffer.len() < len.max(header.len()) || self.memory.log.is_some() {
+            return false;
+        }
+        write_header(buffer, header);
+        let mut rest = buffer.skip(self.header_len);
+        for piece in std::iter::once(head.into())
+            .chain(body.0.iter().copied())
+            .filter(|piece: &Span| piece.len() > 0)
+        {
+            // SAFETY: the buffer lies in guest memory, which is mapped writable.
+            rest = rest.skip(unsafe { piece.copy_to(rest.start().cast_mut(), rest.len()) });
+        }
+        self.rx.take(index, len as u32);
+        self.rx.complete(1);
+        true
+    }
+
+    /// Sends a frame in as many buffers as it needs.
+    fn send_in_parts(
+        &mut self,
+        mut header: [u8; header::LEN + 2],
+        head: &[u8],
+        body: Spans,
+        len: usize,
+    ) -> Result<(), SendError> {
+        self.guarded(|net| net.gather(len)).unwrap_or(Err(SendError::Full))?;
+        header[header::LEN..].copy_from_slice(&(self.chains.len() as u16).to_le_bytes());
+        self.scatter(header, head, body);
+        if self.memory.log.is_some() {
+            let mut left = len;
+            for span in &self.spans {
+                self.memory.mark(span.start(), span.len().min(left));
+                left = left.saturating_sub(span.len());
+            }
+        }
+        for &(head, written) in &self.chains {
+            self.rx.take(head, written as u32);
+        }
+        self.rx.complete(self.chains.len() as u16);
+        self.prefetched = self.prefetched.saturating_sub(self.chains.len() as u16);
+        Ok(())
+    }
+
     /// Finds buffers for `len` bytes, without taking them.
     #[inline]
     fn gather(&mut self, len: usize) -> Result<Result<(), SendError>, Fault> {
@@ -167,14 +220,8 @@ impl Net {
     #[inline]
     fn scatter(&self, header: [u8; header::LEN + 2], head: &[u8], body: Spans) {
         let (mut buffer, mut buffers) = (self.spans[0], self.spans[1..].iter());
-        let old_header = buffer.first();
-        // A buffer mostly has the same header as last time, and then both cores can keep its line.
-        if old_header.is_some_and(|old| old != header) {
-            // SAFETY: the buffer has room, and lies in guest memory, which is mapped writable. If
-            // the header is the shorter kind, the frame overwrites the rest.
-            unsafe { buffer.start().cast_mut().cast::<[u8; header::LEN + 2]>().write(header) };
-        }
-        if old_header.is_some() {
+        let has_header = write_header(buffer, header);
+        if has_header {
             buffer = buffer.skip(self.header_len);
         }
         let mut put = |mut piece: Span| {
@@ -188,12 +235,25 @@ impl Net {
                 (piece, buffer) = (piece.skip(count), buffer.skip(count));
             }
         };
-        if old_header.is_none() {
+        if !has_header {
             put(header[..self.header_len].into());
         }
         put(head.into());
         body.0.iter().copied().for_each(put);
     }
+}
+
+/// Returns false if the receive buffer is too short. If the device's header is the shorter kind, the
+/// frame overwrites the rest.
+#[inline]
+fn write_header(buffer: Span, header: [u8; header::LEN + 2]) -> bool {
+    let old = buffer.first();
+    // A buffer mostly has the same header as last time, and then both cores can keep its line.
+    if old.is_some_and(|old| old != header) {
+        // SAFETY: the buffer has room, and lies in guest memory, which is mapped writable.
+        unsafe { buffer.start().cast_mut().cast::<[u8; header::LEN + 2]>().write(header) };
+    }
+    old.is_some()
 }
 
 impl Device for Net {
@@ -207,6 +267,10 @@ impl Device for Net {
 
     fn is_lossless(&self) -> bool {
         true
+    }
+
+    fn has_frames(&mut self) -> bool {
+        self.guarded(|net| net.tx.refresh()).is_some() && self.tx.waiting() > 0
     }
 
     fn receive(&mut self, max: usize, each: Receive) {
@@ -243,7 +307,6 @@ impl Device for Net {
 
     fn send(&mut self, offload: Offload, head: &[u8], body: Spans) -> Result<(), SendError> {
         let len = self.header_len + head.len() + body.len();
-        self.guarded(|net| net.gather(len)).unwrap_or(Err(SendError::Full))?;
         if self.prefetched == 0 {
             self.prefetched = self.rx.waiting().min(PREFETCH_BATCH);
             self.rx.prefetch(&self.memory, self.prefetched, |start| {
@@ -251,25 +314,15 @@ impl Device for Net {
                 self.prefetch_frame(start, true);
             });
         }
-        self.prefetched = self.prefetched.saturating_sub(self.chains.len() as u16);
-
         let offload = Offload { verified: offload.verified && self.offloads.checksum, ..offload };
         let mut bytes = [0; header::LEN + 2];
         bytes[..header::LEN].copy_from_slice(&header::encode(offload, head));
-        bytes[header::LEN..].copy_from_slice(&(self.chains.len() as u16).to_le_bytes());
-        self.scatter(bytes, head, body);
-        if self.memory.log.is_some() {
-            let mut left = len;
-            for span in &self.spans {
-                self.memory.mark(span.start(), span.len().min(left));
-                left = left.saturating_sub(span.len());
-            }
+        bytes[header::LEN] = 1;
+        if self.fault.is_none() && self.send_whole(bytes, head, body, len) {
+            self.prefetched = self.prefetched.saturating_sub(1);
+        } else {
+            self.send_in_parts(bytes, head, body, len)?;
         }
-
-        for &(head, written) in &self.chains {
-            self.rx.take(head, written as u32);
-        }
-        self.rx.complete(self.chains.len() as u16);
         self.starved = false;
         Ok(())
     }

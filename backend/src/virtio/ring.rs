@@ -10,7 +10,9 @@ use std::io::{ErrorKind, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering, fence};
 
-use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_NOTIFY};
+use virtio_bindings::virtio_ring::{
+    VRING_AVAIL_F_NO_INTERRUPT, VRING_DESC_F_WRITE, VRING_USED_F_NO_NOTIFY,
+};
 use virtio_queue::desc::split::Descriptor;
 
 use super::Memory;
@@ -173,6 +175,19 @@ impl Ring {
             }
             index = descriptor.next();
         }
+    }
+
+    /// The head and the buffer of the next chain, if that is one sound buffer to write to.
+    #[inline]
+    pub fn next_buffer(&self, memory: &Memory) -> Option<(u16, Span<'static>)> {
+        let head = (self.waiting() > 0).then(|| self.head(0)).filter(|&head| head < self.size)?;
+        // SAFETY: the table has `size` descriptors.
+        let descriptor = unsafe { read_descriptor(self.descriptors, head) };
+        let len = descriptor.len() as usize;
+        let start = memory.find(descriptor.addr().0, len)?;
+        // SAFETY: the range lies in `memory`, which outlives the device that hands spans out.
+        (u32::from(descriptor.flags()) == VRING_DESC_F_WRITE)
+            .then(|| (head, unsafe { Span::new(start, len) }))
     }
 
     /// Takes the next chain, and prepares its used element.

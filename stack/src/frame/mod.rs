@@ -1,10 +1,9 @@
 //! A frame as the stack sees it: a private copy of its headers, and a way to read the rest.
 
+pub mod checksum;
 mod layout;
 mod offload;
 mod segmenter;
-
-use smoltcp::wire::checksum;
 
 pub use layout::{Kind, Layout, TCP};
 pub use offload::{Gso, GsoKind, Offload, Offloads};
@@ -189,6 +188,20 @@ impl Frame {
         }
         sum == !0
     }
+}
+
+/// Whether a frame that starts with `head` is UDP without a tag or IP options, whose offload fits
+/// it. Between two guests, such a frame needs nothing but [switching](crate::Stack::neighbour).
+#[inline]
+pub fn is_plain_datagram(head: &[u8], offload: Offload) -> bool {
+    let transport = match head.get(12..24) {
+        Some([8, 0, 0x45, .., layout::UDP]) => 34,
+        Some([0x86, 0xdd, .., layout::UDP, _, _, _]) => 54,
+        _ => return false,
+    };
+    head.len() >= usize::from(transport) + 8
+        && offload.gso.is_none()
+        && offload.checksum.is_none_or(|at| at == (transport, 6))
 }
 
 /// The sum of a pseudo-header, which an unfinished checksum field holds.

@@ -1,8 +1,6 @@
 //! Work that a frame's sender left undone, and which of it a receiver can take.
 
-use smoltcp::wire::checksum;
-
-use super::{Kind, Layout, put_be16};
+use super::{Kind, Layout, checksum, put_be16};
 
 /// What a frame still needs: the meaning of a virtio-net header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,10 +1,10 @@
 //! Segmentation and checksums in software, for a port that takes neither.
 
-use smoltcp::wire::{Ipv4Packet, Ipv6Packet, TcpPacket, checksum};
+use smoltcp::wire::{Ipv4Packet, Ipv6Packet, TcpPacket};
 
 use super::layout::{TCP, UDP};
 use super::offload::put_checksum;
-use super::{Frame, GsoKind, MAX_LEN, Payload, pseudo_header, put_be16};
+use super::{Frame, GsoKind, MAX_LEN, Payload, checksum, pseudo_header, put_be16};
 
 /// Turns a frame with an [`Offload`](super::Offload) into finished frames, one at a time.
 pub struct Segmenter {

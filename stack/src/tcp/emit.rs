@@ -1,10 +1,8 @@
 //! Builds a segment's headers in the name of one end.
 
-use smoltcp::wire::checksum;
-
 use super::{Flags, Seq};
 use crate::flow::Leg;
-use crate::frame::{ETHERNET_LEN, Gso, GsoKind, Offload, TCP, pseudo_header};
+use crate::frame::{ETHERNET_LEN, Gso, GsoKind, Offload, TCP, checksum, pseudo_header};
 use crate::port::{Full, Links, PortId};
 use crate::record::Record;
 

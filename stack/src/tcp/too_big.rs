@@ -1,10 +1,8 @@
 //! ICMP's word that a segment was too large for the path (RFC 1191, RFC 8201).
 
-use smoltcp::wire::checksum;
-
 use super::Seq;
 use crate::flow::{FlowKey, Leg};
-use crate::frame::{Frame, TCP, be16, put_be16};
+use crate::frame::{Frame, TCP, be16, checksum, put_be16};
 
 /// Offsets are from the start of the ICMP header.
 pub struct TooBig {

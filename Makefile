@@ -1,6 +1,7 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 GUEST := $(TARGET)/guest/initrd
 QEMU_10 := $(TARGET)/debian-13/qemu
+OVS := $(TARGET)/ovs/bin/ovs-vswitchd
 VALIDATE := $(TARGET)/python/bin/kubernetes-validate
 CARGO_TEST := cargo test --locked --workspace --config 'target."cfg(all())".runner="$(CURDIR)/scripts/isolate"'
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
@@ -19,9 +20,13 @@ help:
 	@echo 'make fuzz    run each fuzz target for SECONDS_EACH=600'
 	@echo 'make lint    check formatting, licences and manifests, and run clippy and shellcheck'
 
-demo bench: %: packages-% $(GUEST)
+demo: packages-demo $(GUEST)
 	cargo build --locked --release -p tcps -p tcps-guest-tests
-	@scripts/isolate $(TARGET)/release/tcps-$@ $(ONLY)
+	@scripts/isolate $(TARGET)/release/tcps-demo
+
+bench: packages-bench $(GUEST) $(QEMU_10) $(OVS)
+	cargo build --locked --release -p tcps -p tcps-guest-tests
+	@scripts/isolate $(TARGET)/release/tcps-bench $(ONLY)
 
 paper: packages-paper $(GUEST) $(QEMU_10)
 	cargo build --locked --release -p tcps -p tcps-guest-tests
@@ -59,6 +64,9 @@ $(VALIDATE):
 
 $(QEMU_10): scripts/debian-13
 	@scripts/debian-13 $(@D)
+
+$(OVS): scripts/open-vswitch
+	@scripts/open-vswitch $(TARGET)/ovs
 
 packages-%:
 	@scripts/packages $*

@@ -98,7 +98,7 @@ pub fn guest_image() -> Result<PathBuf> {
     Ok(image)
 }
 
-/// Where `scripts/debian-13` has put QEMU 10.
+/// Where `scripts/debian-13` has put QEMU 10 and passt.
 pub fn debian_13() -> Result<PathBuf> {
     let directory = target_directory()?.join("debian-13");
     ensure!(

@@ -85,6 +85,7 @@ fn pump_rings(
     driver.acknowledge_interrupts();
     let (mut received, mut sent) = (0, 0);
     while received < BATCH && driver.receive(frame)? {
+        heed_valid_flag(frame);
         tap.write(frame)?;
         received += 1;
     }
@@ -106,6 +107,16 @@ fn pump_rings(
         }
     }
     Ok(())
+}
+
+/// A virtio driver skips the checksum of a frame that is marked valid, and passt relies on that. A
+/// TAP does so only for one that is marked unfinished.
+fn heed_valid_flag(frame: &mut [u8]) {
+    if let [flags @ 2, 0, _, _, _, _, start, _, field, _, _, _, ethernet @ ..] = frame
+        && let Some([8, 0, 0x45, .., 6]) = ethernet.get(12..24)
+    {
+        (*flags, *start, *field) = (1, 34, 16);
+    }
 }
 
 fn pump_taps(taps: [&Tap; 2], buffer: &mut [u8]) -> Result<()> {

@@ -248,6 +248,17 @@ impl Qemu {
         Ok(())
     }
 
+    /// The thread of its first CPU.
+    pub fn cpu(&self) -> Result<nix::unistd::Pid> {
+        self.process.thread("CPU 0/TCG").or_else(|_| self.process.thread("CPU 0/KVM"))
+    }
+
+    /// The time that that has run.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let line = self.process.read(&format!("task/{}/schedstat", self.cpu()?))?;
+        Ok(line.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
+    }
+
     /// Loads one of the drivers that `scripts/guest-image` has kept.
     pub fn load_module(&self, name: &str) -> Result<()> {
         self.run(&format!("modprobe -d '{}' {name}", guest_image()?.display())).map(drop)

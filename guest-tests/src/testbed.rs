@@ -52,6 +52,8 @@ pub struct Testbed {
     /// The VM host, whose NIC is `uplink`.
     pub host: Netns,
     pub backend: Backend,
+    /// Of its namespace guests' drivers.
+    pub style: Style,
     tcps: Option<Tcps>,
     link: Option<Link>,
     capture: Option<Capture>,
@@ -115,7 +117,7 @@ impl Testbed {
         far.sh(&format!("ip link set eth0 address 02:00:00:00:00:{FAR:02x}"))?;
         let far = NamespaceHost::new(&lab, far, FAR);
         far.configure()?;
-        Ok(Self { far, host, backend, tcps: None, link, capture: None, lab })
+        Ok(Self { far, host, backend, style: Style::Plain, tcps: None, link, capture: None, lab })
     }
 
     pub fn tcps(&self) -> &Tcps {
@@ -136,10 +138,9 @@ impl Testbed {
 
     /// A driver on port `vm<index>`, for a test that writes the rings itself.
     pub fn driver(&self, index: u8, features: u64) -> Result<Driver> {
-        let style = if self.tcps.is_some() { Style::Plain } else { Style::Lenient };
         Driver::open(
             &self.lab.path(&format!("vm{index}.sock")),
-            Setup { features, pairs: 1, style },
+            Setup { features, pairs: 1, style: self.style },
         )
     }
 
@@ -151,11 +152,14 @@ impl Testbed {
     /// `features` is [`driver::OFFLOADS`] or [`driver::PLAIN`].
     pub fn guest_with(&self, index: u8, features: u64) -> Result<NamespaceGuest> {
         let (namespace, name) = (Netns::new()?, format!("vm{index}"));
-        let framing = if features == driver::PLAIN { Framing::Header } else { Framing::Offloads };
+        let driver =
+            (self.backend != Backend::Bridge).then(|| self.driver(index, features)).transpose()?;
+        let has_offloads = driver.as_ref().map_or(features != driver::PLAIN, Driver::has_offloads);
+        let framing = if has_offloads { Framing::Offloads } else { Framing::Header };
         let tap = Tap::new(&namespace, "eth0", framing)?;
-        let attachment = match self.backend {
-            Backend::Tcps { .. } => Attachment::VhostUser(self.driver(index, features)?.into()),
-            Backend::Bridge => {
+        let attachment = match driver {
+            Some(driver) => Attachment::VhostUser(driver.into()),
+            None => {
                 let port = Tap::new(&self.host, &name, framing)?;
                 self.host.sh(&format!("ip link set {name} master br0 up"))?;
                 Attachment::Tap(port)

@@ -1,7 +1,7 @@
 //! The vhost-user messages of the [`Driver`], in the order that a VMM sends them.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 
 use anyhow::{Result, ensure};
 use vhost::vhost_user::message::VhostUserHeaderFlag;
@@ -18,12 +18,15 @@ impl Driver {
     pub fn reconnect(&mut self) -> Result<()> {
         self.hang_up();
         let is_first = !std::mem::replace(&mut self.has_connected, true);
-        let mut frontend =
-            Frontend::from_stream(UnixStream::connect(&self.socket)?, self.rings.len() as u64);
+        let stream = match self.setup.style {
+            Style::Listening => UnixListener::bind(&self.socket)?.accept()?.0,
+            _ => UnixStream::connect(&self.socket)?,
+        };
+        let mut frontend = Frontend::from_stream(stream, self.rings.len() as u64);
         frontend.set_owner()?;
         let offered = frontend.get_features()?;
         ensure!(
-            self.setup.style == Style::Lenient
+            matches!(self.setup.style, Style::Lenient | Style::Listening)
                 || offered & self.setup.features == self.setup.features,
             "the backend lacks a feature"
         );
@@ -36,7 +39,7 @@ impl Driver {
                     | Protocol::INFLIGHT_SHMFD
                     | Protocol::LOG_SHMFD
             }
-            Style::Plain | Style::Lenient => Protocol::empty(),
+            _ => Protocol::empty(),
         };
         // On a reconnection, Cloud Hypervisor does not ask again. The crate needs the answer, though.
         let agreed = wanted & frontend.get_protocol_features()?;

@@ -58,6 +58,8 @@ pub enum Style {
     Plain,
     /// It does without the features that the backend lacks.
     Lenient,
+    /// The same, and it waits for the backend to connect.
+    Listening,
     /// With that VMM's protocol features and replies, and its base of the available index.
     CloudHypervisor,
 }
@@ -124,6 +126,11 @@ impl Driver {
         };
         driver.use_pair(0)?;
         driver.reconnect().map(|()| driver)
+    }
+
+    /// Whether the backend has agreed to take unfinished frames.
+    pub fn has_offloads(&self) -> bool {
+        self.setup.features & 1 << VIRTIO_NET_F_CSUM != 0
     }
 
     /// Sends and receives on this pair from now on.

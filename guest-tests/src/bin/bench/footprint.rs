@@ -9,7 +9,11 @@ use tcps_guest_tests::{
     transfer,
 };
 
+use crate::costs::{crowd, time_per};
 use crate::table::{Table, Target};
+
+/// 100 Mbit/s, for longer than it is watched.
+const PACED: &str = "pace=12500000 send=4000000000";
 
 const MIB: f64 = (1 << 20) as f64;
 /// Each pair of processes holds this many connections, which any `ulimit -Hn` allows.
@@ -18,22 +22,36 @@ const PER_PROCESS: usize = 4000;
 pub fn idle(table: &mut Table) -> Result<()> {
     let bed = Testbed::without_capture(Backend::TCPS, Wire::Veth)?;
     let (guest, tcps) = (Qemu::boot(&bed, 1, QemuOptions::default())?, &bed.tcps().process);
-    // Memory that traffic has touched stays resident, so this is the harder case.
-    transfer(Family::V4, &guest, &bed.far, true, 32 << 20)?;
-    transfer(Family::V4, &bed.far, &guest, true, 32 << 20)?;
-    let (mut cpu, mut memory) = (Vec::new(), Vec::new());
-    for _ in 0..table.rounds {
+    transfer(Family::V4, &guest, &bed.far, true, 1 << 20)?;
+    let cpu = || {
         let (start, before) = (Instant::now(), tcps.cpu_time()?);
-        sleep(Duration::from_secs(2));
-        cpu.push(100.0 * (tcps.cpu_time()? - before).div_duration_f64(start.elapsed()));
-        memory.push(tcps.own_memory()? as f64 / MIB);
+        sleep(Duration::from_secs(1));
+        anyhow::Ok(100.0 * (tcps.cpu_time()? - before).div_duration_f64(start.elapsed()))
+    };
+    let rounds = table.rounds;
+    let runs = || (0..rounds).map(|_| cpu()).collect::<Result<Vec<_>>>();
+    table.figure("CPU with one idle QEMU guest", "%", &runs()?, Target::Under(1.0));
+    for (way, steps) in [("from", [PACED, "drain"]), ("to", ["drain", PACED])] {
+        let load = converse(Family::V4, (&guest, steps[0]), (&bed.far, steps[1]))?;
+        sleep(Duration::from_secs(1));
+        table.figure(
+            &format!("CPU at 100 Mbit/s {way} a QEMU guest"),
+            "%",
+            &runs()?,
+            Target::Under(25.0),
+        );
+        // A job in the guest outlives its handle, but not its peer.
+        drop(load);
     }
-    table.figure("CPU with one idle QEMU guest", "%", &cpu, Target::Under(1.0));
+
+    let bed = Testbed::bare(Backend::TCPS, Wire::Veth)?;
+    let (tcps, _guests) = crowd(&bed.lab, &bed.host, "--uplink uplink", 64)?;
+    tcps.wait_for_port(63, "running")?;
     table.figure(
-        "own memory with one idle guest, after traffic",
+        "own memory with 64 idle guests",
         "MiB",
-        &memory,
-        Target::Under(64.0),
+        &[tcps.process.own_memory()? as f64 / MIB],
+        Target::Under(100.0),
     );
     Ok(())
 }
@@ -73,16 +91,11 @@ impl Crowded {
 
     /// The PPE's busy nanoseconds for each frame of a request and reply.
     fn time_per_segment(&self) -> Result<f64> {
-        let tcps = self.bed.tcps();
-        let totals = || {
-            let busy =
-                tcps.status()?["ppes"][0]["busy_seconds"].as_f64().context("no busy time")?;
-            anyhow::Ok((busy, tcps.metric("tcps_port_frames_total", &[])? as f64))
-        };
-        let before = totals()?;
-        converse(Family::V4, (&*self.guest, "ping=20000"), (&self.bed.far, "echo"))?.finish()?;
-        let after = totals()?;
-        Ok(1e9 * (after.0 - before.0) / (after.1 - before.1))
+        time_per(self.bed.tcps(), "tcps_port_frames_total", &[], || {
+            converse(Family::V4, (&*self.guest, "ping=20000"), (&self.bed.far, "echo"))?
+                .finish()
+                .map(drop)
+        })
     }
 }
 

@@ -1,12 +1,15 @@
 //! `make bench`: tcps beside its peers. Name sections to run only those.
 
-mod bulk;
+mod costs;
 mod footprint;
 mod packets;
 mod paths;
+mod peers;
+mod plot;
 mod restart;
 mod sharing;
 mod table;
+mod versus;
 
 use anyhow::{Result, ensure};
 
@@ -15,7 +18,11 @@ use table::Table;
 type Section = fn(&mut Table) -> Result<()>;
 
 const SECTIONS: &[(&str, Section)] = &[
-    ("bulk", bulk::run),
+    ("qemu", versus::qemu),
+    ("namespace", versus::namespace),
+    ("frames", versus::frames),
+    ("copies", costs::copies),
+    ("growth", costs::growth),
     ("packets", packets::run),
     ("idle", footprint::idle),
     ("paths", paths::goodput_on_bad_paths),
@@ -48,5 +55,12 @@ fn main() -> Result<()> {
         }
     }
     table.print();
+    let path = tcps_guest_tests::target_directory()?.join("bench.json");
+    std::fs::write(&path, format!("{:#}\n", table.json()))?;
+    println!("\nWrote {}", path.display());
+    let path = path.with_extension("svg");
+    if plot::draw(&table.rows, &path)? {
+        println!("Wrote {}", path.display());
+    }
     Ok(())
 }

@@ -3,7 +3,10 @@
 use std::fmt;
 
 use anyhow::{Context, Result};
+use serde_json::{Value, json};
 use tcps_guest_tests::spread;
+
+use crate::peers::Peer;
 
 #[derive(Clone, Copy)]
 pub enum Target {
@@ -13,7 +16,7 @@ pub enum Target {
 }
 
 impl Target {
-    fn is_met_by(self, value: f64) -> bool {
+    pub fn is_met_by(self, value: f64) -> bool {
         match self {
             Self::AtLeast(least) => value >= least,
             Self::Under(limit) => value < limit,
@@ -32,9 +35,33 @@ impl fmt::Display for Target {
     }
 }
 
+/// Each backend's figure in each round. tcps is the first.
+pub struct Runs(Vec<(Peer, Vec<f64>)>);
+
+impl Runs {
+    /// The peer with the highest median. tcps's own variant is none.
+    pub fn fastest(&self) -> Peer {
+        let peers = self.0[1..].iter().filter(|run| run.0 != Peer::Switching);
+        let medians = peers.map(|(peer, values)| (*peer, spread(values.iter().copied())[1]));
+        medians.max_by(|a, b| a.1.total_cmp(&b.1)).map_or(Peer::Bridge, |best| best.0)
+    }
+}
+
+pub struct Row {
+    pub work: String,
+    pub peer: Option<Peer>,
+    unit: String,
+    /// The medians of the two sides, if the result is their ratio.
+    sides: Option<[f64; 2]>,
+    /// The least, the median and the most.
+    pub result: [f64; 3],
+    pub target: Option<Target>,
+}
+
 pub struct Table {
     pub rounds: usize,
-    rows: Vec<String>,
+    pub rows: Vec<Row>,
+    notes: Vec<&'static str>,
 }
 
 impl Table {
@@ -43,7 +70,7 @@ impl Table {
         let rounds = rounds
             .filter(|&rounds| rounds > 0)
             .context("TCPS_BENCH_ROUNDS must be a number above 0")?;
-        Ok(Self { rounds, rows: Vec::new() })
+        Ok(Self { rounds, rows: Vec::new(), notes: Vec::new() })
     }
 
     /// Measures tcps (0) and its peer (1) in turns. Who goes first alternates too.
@@ -59,40 +86,111 @@ impl Table {
         (0..self.rounds).map(round).collect()
     }
 
-    /// A row for the ratio of tcps to its peer, taken in each round.
+    /// The same for any number of backends, each by its place, and any number of figures.
+    pub fn race<const N: usize>(
+        &self,
+        peers: &[Peer],
+        mut measure: impl FnMut(usize) -> Result<[f64; N]>,
+    ) -> Result<[Runs; N]> {
+        let mut all =
+            [(); N].map(|()| Runs(peers.iter().map(|&peer| (peer, Vec::new())).collect()));
+        for place in (0..self.rounds)
+            .flat_map(|round| (round..round + peers.len()).map(|at| at % peers.len()))
+        {
+            all.iter_mut()
+                .zip(measure(place)?)
+                .for_each(|(runs, value)| runs.0[place].1.push(value));
+        }
+        Ok(all)
+    }
+
+    /// A row for each peer, one of which may have a target.
+    pub fn against(&mut self, work: &str, unit: &str, runs: &Runs, goal: Option<(Peer, Target)>) {
+        for (peer, values) in &runs.0[1..] {
+            let pairs: Vec<_> =
+                runs.0[0].1.iter().zip(values).map(|(&ours, &theirs)| [ours, theirs]).collect();
+            let target = goal.filter(|goal| goal.0 == *peer).map(|goal| goal.1);
+            self.add(Row { peer: Some(*peer), target, ..Row::of_pairs(work, unit, &pairs) });
+        }
+    }
+
+    /// A row for the ratio of two sides, taken in each round.
     pub fn ratio(&mut self, work: &str, unit: &str, pairs: &[[f64; 2]], target: Target) {
-        let [ours, theirs] = [0, 1].map(|side| spread(pairs.iter().map(|pair| pair[side]))[1]);
-        let values = format!("{} vs {} {unit}", round(ours), round(theirs));
-        self.add(work, &values, spread(pairs.iter().map(|pair| pair[0] / pair[1])), "×", target);
+        self.add(Row { target: Some(target), ..Row::of_pairs(work, unit, pairs) });
     }
 
     /// A row for a figure that has no peer.
     pub fn figure(&mut self, work: &str, unit: &str, values: &[f64], target: Target) {
-        self.add(work, "", spread(values.iter().copied()), &format!(" {unit}"), target);
+        let (result, target) = (spread(values.iter().copied()), Some(target));
+        self.add(Row {
+            work: work.into(),
+            peer: None,
+            unit: unit.into(),
+            sides: None,
+            result,
+            target,
+        });
+    }
+
+    pub fn note(&mut self, note: &'static str) {
+        self.notes.push(note);
     }
 
     pub fn print(&self) {
         println!("\nMedians of {} interleaved runs, with the least and the most.\n", self.rounds);
         println!(
-            "| {:<58} | {:<28} | {:<32} | target |\n|---|---|---|---|",
-            "work", "tcps vs peer", "result"
+            "| {:<62} | {:<11} | {:<28} | {:<26} | target |\n|---|---|---|---|---|",
+            "work", "peer", "tcps vs peer", "result"
         );
         self.rows.iter().for_each(|row| println!("{row}"));
+        self.notes.iter().for_each(|note| println!("\n{note}"));
     }
 
-    fn add(
-        &mut self,
-        work: &str,
-        values: &str,
-        [least, median, most]: [f64; 3],
-        unit: &str,
-        target: Target,
-    ) {
-        let result = format!("{}{unit} ({} to {})", round(median), round(least), round(most));
-        let verdict = if target.is_met_by(median) { "met" } else { "MISSED" };
-        self.rows
-            .push(format!("| {work:<58} | {values:<28} | {result:<32} | {target}: {verdict} |"));
-        println!("    {work}: {result}");
+    pub fn json(&self) -> Value {
+        let row = |row: &Row| {
+            let [least, median, most] = row.result.map(|value| (1e3 * value).round() / 1e3);
+            json!({
+                "work": row.work, "peer": row.peer.map(Peer::name), "unit": row.unit,
+                "sides": row.sides.map(|sides| sides.map(|value| (1e3 * value).round() / 1e3)),
+                "least": least, "median": median, "most": most,
+                "target": row.target.map(|target| target.to_string()),
+                "met": row.target.map(|target| target.is_met_by(row.result[1])),
+            })
+        };
+        json!({ "rounds": self.rounds, "notes": self.notes, "rows": self.rows.iter().map(row).collect::<Vec<_>>() })
+    }
+
+    fn add(&mut self, row: Row) {
+        println!("    {row}");
+        self.rows.push(row);
+    }
+}
+
+impl Row {
+    fn of_pairs(work: &str, unit: &str, pairs: &[[f64; 2]]) -> Self {
+        let sides = Some([0, 1].map(|side| spread(pairs.iter().map(|pair| pair[side]))[1]));
+        let result = spread(pairs.iter().map(|pair| pair[0] / pair[1]));
+        Self { work: work.into(), peer: None, unit: unit.into(), sides, result, target: None }
+    }
+}
+
+impl fmt::Display for Row {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let ([least, median, most], Self { work, unit, .. }) = (self.result.map(round), self);
+        let (sides, result) = match self.sides.map(|sides| sides.map(round)) {
+            Some([ours, theirs]) => {
+                (format!("{ours} vs {theirs} {unit}"), format!("{median}× ({least} to {most})"))
+            }
+            None => (String::new(), format!("{median} {unit} ({least} to {most})")),
+        };
+        let verdict = self.target.map_or(String::new(), |target| {
+            format!("{target}: {}", if target.is_met_by(self.result[1]) { "met" } else { "MISSED" })
+        });
+        write!(
+            f,
+            "| {work:<62} | {:<11} | {sides:<28} | {result:<26} | {verdict} |",
+            self.peer.map_or("", Peer::name)
+        )
     }
 }
 

@@ -60,6 +60,7 @@ fn main() -> Result<()> {
         "serve" => swarm::serve(address)?,
         "drive" => swarm::drive(address, &steps)?,
         "rush" => rush::rush(address, &steps)?,
+        "churn" => rush::churn(address, &steps)?,
         "datagrams" => rush::datagrams(address, &steps)?,
         "count-datagrams" => rush::count_datagrams(address, &steps)?,
         _ => bail!("unknown role {role}"),

@@ -86,6 +86,25 @@ pub fn rush(address: SocketAddr, steps: &[Step]) -> Result<()> {
     Ok(())
 }
 
+/// Keeps `count=N` short connections to `serve` under way. Each has one byte echoed.
+pub fn churn(address: SocketAddr, steps: &[Step]) -> Result<()> {
+    let (seconds, start) = (number(steps, "seconds")?, Instant::now());
+    let work = move || {
+        let mut done = 0;
+        while start.elapsed().as_secs_f64() < seconds {
+            let mut stream = TcpStream::connect(address)?;
+            stream.write_all(b"V?").and_then(|()| stream.read_exact(&mut [0]))?;
+            done += u32::from(start.elapsed().as_secs_f64() < seconds);
+        }
+        anyhow::Ok(done)
+    };
+    let threads: Vec<_> =
+        (0..number(steps, "count")? as u32).map(|_| std::thread::spawn(work)).collect();
+    let done = threads.into_iter().map(|thread| thread.join().ok().context("a thread panicked")?);
+    println!("{:.1} completed/s", f64::from(done.sum::<Result<u32>>()?) / seconds);
+    Ok(())
+}
+
 pub fn datagrams(address: SocketAddr, steps: &[Step]) -> Result<()> {
     let (rate, seconds, datagram) = (
         number(steps, "rate")?,

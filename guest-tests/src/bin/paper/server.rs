@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use nix::unistd::Pid;
+
 use tcps_guest_tests::{
     Backend, Host, Job, Qemu, QemuOptions, Tcps, Testbed, Wire, cpus, serve, serve_files,
 };
@@ -44,10 +44,7 @@ impl Server {
             }
             // QEMU 10 lets both backends have MSI-X.
             let guest = Qemu::boot(&bed, 1, QemuOptions { ten: true, ..Default::default() })?;
-            cpus::pin(
-                guest.process.thread("CPU 0/TCG").or_else(|_| guest.process.thread("CPU 0/KVM"))?,
-                own,
-            )?;
+            cpus::pin(guest.cpu()?, own)?;
             bed.far.run("sysctl -w net.ipv4.tcp_tw_reuse=1 net.ipv4.ip_local_port_range='1024 65000' net.ipv4.tcp_max_tw_buckets=1000")?;
             std::fs::create_dir(bed.lab.path("pages"))?;
             std::fs::write(bed.lab.path("pages/page"), vec![b'x'; PAGE])?;
@@ -83,16 +80,10 @@ impl Server {
 
     /// The guest's CPU time, and the idle time of the clients' core.
     fn cpu_seconds(&self) -> Result<[f64; 2]> {
-        let vcpu: Pid = self
-            .guest
-            .process
-            .thread("CPU 0/TCG")
-            .or_else(|_| self.guest.process.thread("CPU 0/KVM"))?;
-        let nanos = numbers(&self.guest.process.read(&format!("task/{vcpu}/schedstat"))?)[0];
         let (all, name) =
             (std::fs::read_to_string("/proc/stat")?, format!("cpu{} ", cpus::last_two()?[1]));
         let ticks = numbers(all.lines().find(|line| line.starts_with(&name)).unwrap_or_default());
-        Ok([nanos / 1e9, ticks[3] / 100.0])
+        Ok([self.guest.cpu_seconds()?, ticks[3] / 100.0])
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::os::fd::BorrowedFd;
 
-use tcps_stack::{DropReason, Offload, Offloads, PortId, Route};
+use tcps_stack::{DropReason, Instant, Micros, Offload, Offloads, PortId, Route};
 
 use crate::span::{Span, Spans};
 
@@ -77,6 +77,15 @@ pub trait Device: Send {
     /// Publishes what was sent and released. Returns false if it must be called again soon.
     fn flush(&mut self) -> bool {
         true
+    }
+
+    /// Tells a guest of what is flushed. With a `gap`, it may put that off: for the frames sent
+    /// since the last call, until so long after its last interrupt.
+    fn interrupt(&mut self, _now: Instant, _gap: Option<Micros>) {}
+
+    /// When [`interrupt`](Self::interrupt) must be called for what it has put off.
+    fn deadline(&self) -> Instant {
+        Instant::NEVER
     }
 
     /// The descriptors that become readable when there is something to do.

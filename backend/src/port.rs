@@ -36,7 +36,14 @@ impl State {
         let identity = self.spec.name.bytes().fold(0xcbf2_9ce4_8422_2325, mix);
         let offload = self.spec.offload && !self.drained && !self.migrating;
         let stack = PortConfig { identity, offload, congestion, queues, vlan, pins, flood };
-        Settings { weight, rate, admission, hurries: self.migrating, stack }
+        Settings {
+            weight,
+            rate,
+            admission,
+            coalesces: self.spec.coalesce,
+            hurries: self.migrating,
+            stack,
+        }
     }
 }
 

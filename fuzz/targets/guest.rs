@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use tcps_stack::{Offload, Payload};
+use tcps_stack::{Instant, Offload, Payload};
 
 use crate::device::Device;
 use crate::span::Spans;
@@ -35,6 +35,7 @@ pub fn exercise(device: &mut dyn Device, lengths: &[u16]) {
         let body = vec![0x55; len.into()];
         let _ = device.send(Offload::NONE, &[0x55; 14], Spans(&[body[..].into()]));
         device.flush();
+        device.interrupt(Instant(len.into()), Some(len.into()));
         device.arm(true);
         device.disarm();
     }

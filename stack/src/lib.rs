@@ -47,4 +47,4 @@ pub use shard::{MAX_SHARDS, Shard, flow_hash};
 pub use share::Shares;
 pub use sockets::BOUND_SOCKETS;
 pub use stack::{Stack, Verdict};
-pub use time::Instant;
+pub use time::{Instant, Micros};

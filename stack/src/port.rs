@@ -2,6 +2,7 @@
 
 use crate::frame::Offload;
 use crate::pins::Pins;
+use crate::time::Micros;
 
 /// Port numbers are below this.
 pub const MAX_PORTS: usize = 256;
@@ -80,6 +81,10 @@ pub trait Links {
         head: &[u8],
         body: &[&[u8]],
     ) -> Result<(), Full>;
+
+    /// The guest that gets the next frame need not hear of it sooner than this after its last
+    /// interrupt.
+    fn allow_gap(&mut self, _gap: Micros) {}
 
     /// The most payload that should go to a port in one frame.
     fn burst(&self, _port: PortId) -> u32 {

@@ -18,7 +18,9 @@ pub struct Record {
     pub timestamps: u8,
     pub sack: u8,
     pub ecn: u8,
-    pub reserved: [u8; 2],
+    /// The far end opened it.
+    pub guest_is_server: u8,
+    pub reserved: u8,
     /// By leg.
     pub ends: [End; 2],
     /// By the leg that the bytes arrive on.

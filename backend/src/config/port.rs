@@ -15,7 +15,7 @@ const MAX_QUEUES: u8 = 16;
 pub const DEFAULT_FLOOD: u32 = 5000;
 /// The `port` label of the uplinks' own drops.
 pub const UPLINK_NAME: &str = "uplink";
-const KEYS: [&str; 14] = [
+const KEYS: [&str; 15] = [
     "mode",
     "weight",
     "offload",
@@ -27,6 +27,7 @@ const KEYS: [&str; 14] = [
     "vlan",
     "flood",
     "admission",
+    "coalesce",
     "user",
     "group",
     "perm",
@@ -47,6 +48,7 @@ pub struct PortSpec {
     pub vlan: u16,
     pub flood: u32,
     pub admission: bool,
+    pub coalesce: bool,
     pub user: Option<String>,
     pub group: Option<String>,
     pub perm: Option<u32>,
@@ -85,6 +87,7 @@ impl PortSpec {
             vlan: 0,
             flood: DEFAULT_FLOOD,
             admission: true,
+            coalesce: true,
             user: None,
             group: None,
             perm: None,
@@ -114,6 +117,7 @@ impl PortSpec {
             }
             "flood" => self.flood = words::flood(value)?,
             "admission" => self.admission = Word::read(key, value)?,
+            "coalesce" => self.coalesce = Word::read(key, value)?,
             "user" => self.user = given.map(str::to_owned),
             "group" => self.group = given.map(str::to_owned),
             _ => {
@@ -148,6 +152,7 @@ impl PortSpec {
             ("rate", words::show_rate(self.rate)),
             ("flood", words::show_flood(self.flood)),
             ("admission", self.admission.word().into()),
+            ("coalesce", self.coalesce.word().into()),
         ];
         options.extend(self.pins.mac.map(|mac| ("mac", words::show_mac(mac))));
         options.extend(

@@ -107,7 +107,14 @@ fn run(seed: u64) {
         let stack = PortConfig { queues, ..PortConfig::default() };
         shards[shard].configure(
             port,
-            Settings { weight: 1, rate: 0, admission: true, hurries: false, stack },
+            Settings {
+                weight: 1,
+                rate: 0,
+                admission: true,
+                hurries: false,
+                coalesces: true,
+                stack,
+            },
         );
         let own = (0..queues)
             .filter(|&queue| usize::from(layout.of_queue(port, queue.into())) == shard)

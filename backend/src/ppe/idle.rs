@@ -10,7 +10,10 @@ use tcps_stack::MAX_SHARDS;
 use super::Ppe;
 
 /// How long the PPE goes on polling after its last work.
-const POLL_TIME: Duration = Duration::from_micros(50);
+const POLL_TIME: Duration = Duration::from_micros(20);
+/// While requests and answers follow each other this closely, it polls for the next one too.
+const ANSWER_TIME: Duration = Duration::from_micros(500);
+
 /// A PPE that was kept from its CPU this long by giving way shares it with a busy thread. For a
 /// while it then sleeps rather than polls, since the kernel favours a thread that wakes.
 const LOST_SLICE: Duration = Duration::from_millis(1);
@@ -20,11 +23,20 @@ pub struct Idle {
     /// The end of the first turn without work.
     since: Option<Instant>,
     crowded_until: Instant,
+    /// The latest three times that a connection's data changed its direction, oldest first.
+    turns: [Instant; 3],
 }
 
 impl Idle {
     pub fn new() -> Self {
-        Self { since: None, crowded_until: Instant::now() }
+        let now = Instant::now();
+        Self { since: None, crowded_until: now, turns: [now; 3] }
+    }
+
+    fn expects_answer(&self, now: Instant) -> bool {
+        let [first, second, third] = self.turns;
+
+        [second - first, third - second, now - third].iter().all(|&time| time < ANSWER_TIME)
     }
 }
 
@@ -38,7 +50,14 @@ impl Ppe {
         }
         let now = Instant::now();
         let quiet = now - *self.idle.since.get_or_insert(now);
-        if quiet >= POLL_TIME || now < self.idle.crowded_until {
+        if self
+            .shards
+            .iter_mut()
+            .fold(false, |any, shard| any | std::mem::take(&mut shard.has_turned))
+        {
+            self.idle.turns = [self.idle.turns[1], self.idle.turns[2], now];
+        }
+        if (quiet >= POLL_TIME && !self.idle.expects_answer(now)) || now < self.idle.crowded_until {
             return self.sleep(quiet);
         }
         // On a core of its own this returns at once. On a shared one, the work that the PPE is

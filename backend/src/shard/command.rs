@@ -18,6 +18,8 @@ pub struct Settings {
     /// Bits a second in each direction, or zero for no cap.
     pub rate: u64,
     pub admission: bool,
+    /// Interrupts that can wait do.
+    pub coalesces: bool,
     /// What is owed goes ahead of every cap, since its guest is about to leave.
     pub hurries: bool,
     pub stack: PortConfig,
@@ -32,6 +34,7 @@ impl Shard {
         self.set_rate(id, settings.rate);
         self.ports[id].admission = settings.admission && self.queues.has_weights();
         self.ports[id].hurries = settings.hurries;
+        self.ports[id].coalesces = settings.coalesces;
         if !self.ports.known.contains(&id) {
             self.ports.known.push(id);
             self.frames.shares.reserve_for(&self.ports.known);
@@ -88,6 +91,7 @@ impl Shard {
             // No span may outlive the device's memory.
             attachment.release(&mut self.frames, |_| true);
             attachment.device.flush();
+            attachment.device.interrupt(self.now, None);
             attachment.report_fault(id, self.common);
             for doorbell in attachment.device.doorbells().into_iter().flatten() {
                 // It fails only for a doorbell that could not be watched.

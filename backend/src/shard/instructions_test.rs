@@ -57,8 +57,17 @@ impl End {
         });
         let net = Net::new(memory, FEATURES & !(1 << VIRTIO_RING_F_EVENT_IDX), rings).unwrap();
         let stack = PortConfig { offload: true, ..PortConfig::default() };
-        shard
-            .configure(id, Settings { weight: 1, rate: 0, admission: true, hurries: false, stack });
+        shard.configure(
+            id,
+            Settings {
+                weight: 1,
+                rate: 0,
+                admission: true,
+                hurries: false,
+                coalesces: true,
+                stack,
+            },
+        );
         shard.attach(id, vec![Attachment::new(Box::new(net))], Offloads::ALL, 0);
         end
     }

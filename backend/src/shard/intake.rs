@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use tcps_sched::Scheduler;
-use tcps_stack::{DropReason, Instant, Leg, Offload, PortId, Socket, Stack, Target};
+use tcps_stack::{DropReason, Instant, Leg, Micros, Offload, PortId, Socket, Stack, Target};
 
 use super::admission::Admission;
 use super::frames::{Frames, Place, Stage};
@@ -219,6 +219,7 @@ impl Shard {
         // Guests first: they can be at work while the uplinks' system calls take their time.
         for place in (0..ports.known.len()).rev() {
             let id = ports.known[place];
+            let coalesces = ports[id].coalesces;
             for attachment in &mut ports[id].attachments {
                 if !attachment.held.frames.is_empty() {
                     // A device that drops frames when its ring is full keeps half of it free.
@@ -228,7 +229,9 @@ impl Shard {
                         false => held.frames.len() > half,
                     });
                 }
+                let gap = std::mem::replace(&mut attachment.gap, Micros::MAX);
                 *flushed &= attachment.device.flush();
+                attachment.device.interrupt(*now, Some(gap).filter(|_| coalesces));
                 attachment.report_fault(id, common);
             }
         }

@@ -71,6 +71,8 @@ pub struct Shard {
     stray_budget: u32,
     /// The greatest weight among the ports that had frames in the last turn.
     heaviest: u32,
+    /// A connection's data has changed its direction, since the PPE last looked.
+    pub has_turned: bool,
     /// As of the start of the turn.
     pub now: Instant,
 }
@@ -105,6 +107,7 @@ impl Shard {
                 flushed: true,
                 stray_budget: TURN_BUDGET,
                 heaviest: 0,
+                has_turned: false,
                 now: Instant(0),
             });
             sleep::watch(&shard.doorbells, line.doorbell())?;

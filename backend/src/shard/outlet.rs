@@ -1,7 +1,7 @@
 //! The way out for one queue's turn: past the gates and the meters, into a port or a crossing.
 
 use tcps_sched::Scheduler;
-use tcps_stack::{Full, HEAD_LEN, Instant, Links, MAX_PIECES, Offload, PortId};
+use tcps_stack::{Full, HEAD_LEN, Instant, Links, MAX_PIECES, Micros, Offload, PortId};
 
 use super::Common;
 use super::gates::Gate;
@@ -20,6 +20,8 @@ pub struct Outlet<'s> {
     /// For a flow: its ports and its VLAN, and the gate that stopped it on each leg.
     pub path: ([PortId; 2], u16),
     pub blocked: [Option<Gate>; 2],
+    /// For the next frame; see [`Links::allow_gap`].
+    gap: Micros,
 }
 
 impl<'s> Outlet<'s> {
@@ -31,7 +33,17 @@ impl<'s> Outlet<'s> {
         now: Instant,
     ) -> Self {
         let path = ([PortId::GONE; 2], 0);
-        Self { ports, scheduler, common, now, tenant: 0, grant: None, path, blocked: [None; 2] }
+        Self {
+            ports,
+            scheduler,
+            common,
+            now,
+            tenant: 0,
+            grant: None,
+            path,
+            blocked: [None; 2],
+            gap: 0,
+        }
     }
 
     /// Whether a frame may go from one port to another now, or else where it must wait. A frame
@@ -66,7 +78,7 @@ impl<'s> Outlet<'s> {
     /// Sends a frame without asking [`clear`](Self::clear), and charges for it.
     #[inline]
     pub fn put(&mut self, from: Option<PortId>, to: PortId, frame: Outgoing) -> Result<(), Gate> {
-        self.ports.send(self.now, to, frame)?;
+        self.ports.send(self.now, to, frame, self.gap)?;
         if self.ports[to].is_metered || self.scheduler.is_awaited(Gate::to(to).0) {
             self.charge(Gate::to(to), frame, from.is_some());
         }
@@ -130,10 +142,15 @@ impl Links for Outlet<'_> {
                 Outgoing { offload, vlan: self.path.1, head, body: Spans(&spans[..body.len()]) },
             )
         });
+        self.gap = 0;
         outcome.map_err(|gate| {
             self.blocked[leg] = Some(gate);
             Full
         })
+    }
+
+    fn allow_gap(&mut self, gap: Micros) {
+        self.gap = gap;
     }
 
     fn burst(&self, to: PortId) -> u32 {

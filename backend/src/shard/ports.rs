@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 
-use tcps_stack::{DropReason, HEAD_LEN, Instant, MAX_PORTS, Offload, Offloads, PortId, flow_hash};
+use tcps_stack::{
+    DropReason, HEAD_LEN, Instant, MAX_PORTS, Micros, Offload, Offloads, PortId, flow_hash,
+};
 
 use super::crossing::Outbox;
 use super::frames::Frames;
@@ -34,6 +36,8 @@ pub struct Attachment {
     pub device: Box<dyn Device>,
     pub(super) held: Held,
     pub(super) is_lossless: bool,
+    /// The least that the frames sent since the last flush allow between two interrupts.
+    pub(super) gap: Micros,
     /// It has been seen to take frames.
     sends: bool,
     /// Its fault has been reported.
@@ -43,7 +47,14 @@ pub struct Attachment {
 impl Attachment {
     pub fn new(device: Box<dyn Device>) -> Self {
         let held = Held { frames: VecDeque::with_capacity(device.window()), first: 0 };
-        Self { is_lossless: device.is_lossless(), device, held, sends: false, failed: false }
+        Self {
+            is_lossless: device.is_lossless(),
+            device,
+            held,
+            gap: Micros::MAX,
+            sends: false,
+            failed: false,
+        }
     }
 
     /// Gives back the oldest frames, as long as they are done with or `must_leave`.
@@ -97,6 +108,7 @@ pub struct Port {
     pub is_metered: bool,
     pub admission: bool,
     pub hurries: bool,
+    pub coalesces: bool,
     /// Since when frames have found no room.
     pub full_since: Instant,
     pub was_stalled: bool,
@@ -151,6 +163,7 @@ impl Ports {
             is_metered: false,
             admission: false,
             hurries: false,
+            coalesces: false,
             full_since: Instant::NEVER,
             was_stalled: false,
             traffic: Traffic::default(),
@@ -176,9 +189,16 @@ impl Ports {
         }
     }
 
-    /// Sends a frame that the port [accepts](Offloads::accept), or says where it must wait.
+    /// Sends a frame that the port [accepts](Offloads::accept), or says where it must wait. Its
+    /// interrupt may come `gap` after the last.
     #[inline(always)]
-    pub fn send(&mut self, now: Instant, id: PortId, frame: Outgoing) -> Result<(), Gate> {
+    pub fn send(
+        &mut self,
+        now: Instant,
+        id: PortId,
+        frame: Outgoing,
+        gap: Micros,
+    ) -> Result<(), Gate> {
         let port = &mut self.all[id.index()];
         let home = port.home.ok_or(Gate::to(id))?;
         let Some(at) = port.choose(&frame, home == self.place.index) else {
@@ -197,6 +217,7 @@ impl Ports {
         }
         match port.attachments[at].device.send(offload, head, body) {
             Ok(()) => {
+                port.attachments[at].gap = port.attachments[at].gap.min(gap);
                 port.traffic.sent.count(head.len() + body.len());
                 (port.full_since, port.was_stalled) = (Instant::NEVER, false);
                 if let Some(tap) = &mut port.tap {

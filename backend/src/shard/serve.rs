@@ -233,7 +233,9 @@ impl Shard {
         let budget = visit.allowance.max(visit.cost) * BYTES_PER_UNIT;
         let status = self.stack.transmit(self.now, flow, budget, &mut outlet);
         visit.cost += status.frames + status.bytes / BYTES_PER_UNIT;
-        (status, outlet.blocked)
+        let blocked = outlet.blocked;
+        self.has_turned |= status.turned;
+        (status, blocked)
     }
 
     /// Brings both of a flow's queues in line with its status. `served` has the one whose turn it

@@ -85,7 +85,7 @@ impl Shortcut {
             return None;
         }
         ports
-            .send(now, to, Outgoing { offload, vlan: 0, head, body: Spans(&[frame.skip(HEAD)]) })
+            .send(now, to, Outgoing { offload, vlan: 0, head, body: Spans(&[frame.skip(HEAD)]) }, 0)
             .ok()
     }
 }

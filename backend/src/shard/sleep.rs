@@ -60,6 +60,7 @@ impl Shard {
                 {
                     wake_at = wake_at.min(since + HOLD_LIMIT);
                 }
+                wake_at = wake_at.min(attachment.device.deadline());
                 if !attachment.device.arm(wants_room) {
                     wake_at = *now;
                 }

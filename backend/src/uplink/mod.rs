@@ -83,6 +83,7 @@ impl Uplink {
             rate,
             admission: false,
             hurries: false,
+            coalesces: false,
             stack: PortConfig { flood, ..PortConfig::default() },
         }
     }

@@ -4,6 +4,7 @@ pub mod header;
 mod mapping;
 mod memory;
 mod net;
+mod pace;
 mod ring;
 
 pub use mapping::Mapping;

@@ -2,11 +2,12 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use tcps_stack::{DropReason, Offload, Offloads, Payload};
+use tcps_stack::{DropReason, Instant, Micros, Offload, Offloads, Payload};
 use virtio_bindings::virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_IN_ORDER, VIRTIO_F_VERSION_1};
 use virtio_bindings::virtio_net::*;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
+use super::pace::Pace;
 use super::ring::{Fault, MAX_DESCRIPTORS, MAX_RING_SIZE};
 use super::{Memory, Ring, RingSetup, header};
 use crate::device::{Device, Receive, Received, SendError};
@@ -56,6 +57,7 @@ pub struct Net {
     /// An interrupt may have been missed while the rings had no device.
     is_new: bool,
     receives: bool,
+    pace: Pace,
     /// The latest send found too few buffers, and none have been added since.
     starved: bool,
     /// How many of the next receive buffers have been fetched.
@@ -75,6 +77,7 @@ impl Net {
             unsafe { (Ring::new(&memory, rx, event_index)?, Ring::new(&memory, tx, event_index)?) };
         Ok(Self {
             is_new: true,
+            pace: Pace::NEW,
             receives,
             rx,
             tx,
@@ -287,6 +290,7 @@ impl Device for Net {
                 net.spans.clear();
                 let (head, total) = net.tx.walk(&net.memory, 0, false, &mut net.spans)?;
                 net.tx.take(head, 0);
+                net.pace.on_taken(net.spans.len());
                 if each(net.read_frame(total)) == Err(DropReason::BadOffload) {
                     return Err(BAD_HEADER);
                 }
@@ -336,8 +340,8 @@ impl Device for Net {
 
     fn flush(&mut self) -> bool {
         self.guarded(|net| {
-            net.rx.publish(&net.memory)?;
-            net.tx.publish(&net.memory)?;
+            net.rx.publish(&net.memory);
+            net.tx.publish(&net.memory);
             if std::mem::take(&mut net.is_new) {
                 net.rx.interrupt()?;
                 net.tx.interrupt()?;
@@ -345,6 +349,23 @@ impl Device for Net {
             if net.memory.is_cut() { Err(CUT_SHORT) } else { Ok(()) }
         });
         true
+    }
+
+    fn interrupt(&mut self, now: Instant, gap: Option<Micros>) {
+        self.guarded(|net| {
+            if net.pace.frames_are_due(now, gap, net.rx.unannounced(), net.rx.size()) {
+                net.rx.announce()?;
+            }
+            if net.pace.completions_are_due(now, gap.is_some(), net.tx.unannounced(), net.tx.size())
+            {
+                net.tx.announce()?;
+            }
+            Ok(())
+        });
+    }
+
+    fn deadline(&self) -> Instant {
+        if self.fault.is_some() { Instant::NEVER } else { self.pace.deadline() }
     }
 
     fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {

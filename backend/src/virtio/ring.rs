@@ -44,10 +44,11 @@ pub struct Ring {
     event_index: bool,
     /// The available index, as last read.
     offered: u16,
-    /// The first chain that is not taken, not completed, and not published.
+    /// The first chain that is not taken, not completed, not published, and not announced.
     taken: u16,
     completed: u16,
     published: u16,
+    announced: u16,
     pub kick: Arc<File>,
     call: Option<Arc<File>>,
 }
@@ -78,11 +79,13 @@ impl Ring {
             taken: 0,
             completed: 0,
             published: 0,
+            announced: 0,
             kick: setup.kick,
             call: setup.call,
         };
         let start = u16::from_le(ring.used_word(1).load(Ordering::Acquire));
         (ring.offered, ring.taken, ring.completed, ring.published) = (start, start, start, start);
+        ring.announced = start;
         ring.silence_kicks(memory);
         Ok(ring)
     }
@@ -205,16 +208,27 @@ impl Ring {
         self.completed = self.completed.wrapping_add(count);
     }
 
-    /// Returns the completed chains all at once, and interrupts the guest if it wants that.
+    /// Returns the completed chains all at once.
     #[inline]
-    pub fn publish(&mut self, memory: &Memory) -> Result<(), Fault> {
-        let count = self.completed.wrapping_sub(self.published);
-        if count == 0 {
-            return Ok(());
+    pub fn publish(&mut self, memory: &Memory) {
+        if self.published != self.completed {
+            self.published = self.completed;
+            self.used_word(1).store(self.published.to_le(), Ordering::Release);
+            self.mark(memory);
         }
-        self.published = self.completed;
-        self.used_word(1).store(self.published.to_le(), Ordering::Release);
-        self.mark(memory);
+    }
+
+    /// The chains published since the last [`announce`](Self::announce).
+    #[inline]
+    pub fn unannounced(&self) -> u16 {
+        self.published.wrapping_sub(self.announced)
+    }
+
+    /// Interrupts the guest, if it wants to hear of what is published and has not seen it yet.
+    #[inline]
+    pub fn announce(&mut self) -> Result<(), Fault> {
+        let count =
+            self.published.wrapping_sub(std::mem::replace(&mut self.announced, self.published));
         // The guest writes its wish and then reads the index; this is the other half of that.
         fence(Ordering::SeqCst);
         let wanted = if self.event_index {

@@ -93,6 +93,8 @@ pub struct FlowStatus {
     pub frames: u32,
     /// Payload sent.
     pub bytes: u32,
+    /// Data has gone the other way than before, so an answer may soon follow.
+    pub turned: bool,
     /// It stopped at its budget, and has more to send.
     pub unfinished: bool,
     /// For each leg, its port if that was full.

@@ -2,6 +2,7 @@
 
 use super::Seq;
 use super::list::Slab;
+use super::patience::Patience;
 use super::reassembly::Island;
 use super::receiver::Receiver;
 use super::scoreboard::Run;
@@ -100,6 +101,9 @@ pub struct Connection {
     pub(super) retransmits: u32,
     /// When data from the wire last came out of order.
     pub(super) hole_seen: Option<Instant>,
+    pub(super) patience: Patience,
+    /// The leg on which data was last sent.
+    pub(super) last_sent_to: Option<Leg>,
 }
 
 impl Connection {

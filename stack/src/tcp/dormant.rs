@@ -55,6 +55,7 @@ impl Dormant {
         record.ecn = (asked_for_ecn && answer.flags.has(Flags::ECE)).into();
         record.timestamps = answer.timestamps.into();
         record.sack = answer.options.sack.into();
+        record.guest_is_server = (client == Leg::Wire).into();
         third.teach(&mut record.ends[client]);
         (record.ends[client].ts_val, record.ends[client].ts_ecr) =
             third.timestamp.unwrap_or_default();
@@ -162,6 +163,8 @@ impl Dormant {
             reopening: None,
             retransmits: 0,
             hole_seen: None,
+            patience: super::patience::Patience::NONE,
+            last_sent_to: None,
         }
     }
 }

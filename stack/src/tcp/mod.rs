@@ -17,6 +17,7 @@ mod hystart;
 mod input;
 mod list;
 mod output;
+mod patience;
 mod rack;
 mod reassembly;
 mod receiver;

@@ -241,6 +241,12 @@ impl Connection {
         segment.ecn_capable = ecn && len > 0;
         // A Linux receiver sizes its window by this echo, so it must be the real end's.
         segment.ts_ecr = cx.record.ends[from].ts_ecr;
+        if to == Leg::Guest && !plan.again {
+            out.links.allow_gap(self.patience.gap(len, stream.sender.in_flight() == 0));
+            if cx.record.guest_is_server != 0 {
+                self.patience.on_request(cx.now);
+            }
+        }
         segment.send(
             cx.record,
             to,
@@ -252,6 +258,7 @@ impl Connection {
         self.on_sent(cx, to, &segment, pieces, out);
         self.streams[from].sender.on_sent(cx.now, plan, cx.runs);
         out.status.bytes += len;
+        out.status.turned |= self.last_sent_to.replace(to) == Some(from);
         if plan.again {
             cx.counters.retransmits[to] += u64::from(pieces);
             self.retransmits = self.retransmits.saturating_add(pieces);
@@ -271,6 +278,10 @@ impl Connection {
         let mut segment = self.outgoing(cx, to, self.edge(cx, to));
         (segment.seq, segment.flags) = (seq, segment.flags | flags);
         segment.sacks = self.streams[to].receiver.sack_blocks(cx);
+        if to == Leg::Guest && segment.sacks[0].is_none() {
+            let covered = segment.ack.beyond(self.streams[to].receiver.acked);
+            out.links.allow_gap(self.patience.gap(covered, covered > 0));
+        }
         segment.send(cx.record, to, &[], out.links)?;
         self.on_sent(cx, to, &segment, 1, out);
         // A probe lies outside the window, so the end may ignore the rest of what it says.

@@ -50,6 +50,8 @@ pub struct Receiver {
     fin_at: Option<Seq>,
     /// Congestion was met, and the sender has not yet answered with CWR (RFC 3168).
     pub echo_congestion: bool,
+    /// A wait for an ACK that the sender would not notice.
+    pub slack: Micros,
 }
 
 impl Receiver {
@@ -66,6 +68,7 @@ impl Receiver {
             duplicate: None,
             fin_at: None,
             echo_congestion: false,
+            slack: 0,
         }
     }
 
@@ -127,7 +130,7 @@ impl Receiver {
                 let received = self.reassembly.advance(cx.islands, end);
                 ledger.received = received;
                 cx.counters.terminated_bytes[leg] += u64::from(received - before);
-                self.ack_by(cx.now + ACK_DELAY);
+                self.ack_by(cx.now + ACK_DELAY.max(self.slack));
             } else if self.reassembly.insert(cx.islands, start, end) {
                 self.note_duplicate(start, end);
             }
@@ -188,12 +191,13 @@ impl Receiver {
         let worth_an_update = ledger.fin == 0 && gain > 0 && (known < mss || gain >= known / 2);
         // The real end has acknowledged everything, so a bridge would have delivered an ACK by now.
         let confirmed = ledger.is_settled() && ledger.delivered != self.acked;
+        let can_wait = self.slack >= ACK_DELAY && self.ack_at != Instant::NEVER && ledger.fin == 0;
         now >= self.ack_at
             || self.lone_acks > 0
             || self.reassembly.has_news()
             || offer.ack.beyond(self.acked) >= stretch
             || worth_an_update
-            || confirmed
+            || (confirmed && !can_wait)
     }
 
     pub fn sack_blocks(&self, cx: &Context) -> [Option<(Seq, Seq)>; 3] {

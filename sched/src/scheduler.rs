@@ -284,22 +284,17 @@ impl Scheduler {
         } else if turn.gate.is_none() {
             queue.credit = (queue.credit - cost).min(0);
         }
-        self.add_work(tenant, cost as u32);
-    }
-
-    /// Notes units of work, above zero, that were done for a tenant outside any turn.
-    pub fn add_work(&mut self, tenant: u16, units: u32) {
         let work = &mut self.tenants[usize::from(tenant)].work;
         if *work == 0 {
             self.unsettled.push(tenant);
         }
-        *work = work.saturating_add(units);
+        *work = work.saturating_add(cost as u32);
     }
 
-    /// Whether no queue is runnable.
+    /// Whether a queue waits for a turn, whether or not it waits at a gate too.
     #[inline]
-    pub fn is_idle(&self) -> bool {
-        self.ready.is_empty(0) && self.urgent.iter().all(|class| class.queues.front().is_none())
+    pub fn is_runnable(&self, id: QueueId) -> bool {
+        self.queues.get(id.0 as usize).is_some_and(|queue| queue.runnable)
     }
 
     /// Charges tenants for the time that the turns since the last call really took, and shows

@@ -28,9 +28,7 @@ pub struct Settings {
 impl Shard {
     pub fn configure(&mut self, id: PortId, settings: Settings) {
         self.stack.configure(self.now, id, settings.stack);
-        let weight = self.queues.port_weight(settings.weight);
-        self.scheduler.set_tenant_weight(id.0.into(), weight);
-        self.ports[id].weight = if id.is_uplink() { 0 } else { weight };
+        self.scheduler.set_tenant_weight(id.0.into(), self.queues.port_weight(settings.weight));
         self.set_rate(id, settings.rate);
         self.ports[id].admission = settings.admission && self.queues.has_weights();
         self.ports[id].hurries = settings.hurries;
@@ -89,7 +87,7 @@ impl Shard {
         self.stack.set_device(id, None);
         for attachment in &mut attachments {
             // No span may outlive the device's memory.
-            attachment.release(&mut self.frames, |_| true);
+            attachment.release(&mut self.frames, |_, _| true);
             attachment.device.flush();
             attachment.device.interrupt(self.now, None);
             attachment.report_fault(id, self.common);

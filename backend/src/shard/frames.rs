@@ -6,7 +6,7 @@
 
 use std::ptr::NonNull;
 
-use tcps_sched::Class;
+use tcps_sched::{Class, QueueId};
 use tcps_stack::{
     DropReason, Frame, HEAD_LEN, Instant, Payload, PortId, Route, SharedQueue, Shares, Socket,
     Target,
@@ -51,6 +51,7 @@ pub struct Slot {
     pub place: Place,
     pub arrived: Instant,
     pub stage: Stage,
+    pub queue: QueueId,
     pub class: Class,
     span_count: u8,
     /// The pieces sent, if it is being segmented in software.
@@ -196,6 +197,7 @@ impl Frames {
             place: Place::Lost,
             arrived: Instant(0),
             stage: Stage::Admitted,
+            queue: QueueId(0),
             class: Class::Ready,
             span_count: 0,
             pieces_sent: 0,

@@ -19,7 +19,7 @@ use crate::span::Spans;
 const BATCH: usize = 64;
 const LOSSY_BATCH: usize = 256;
 const TIMER_BATCH: usize = 256;
-/// The longest that a frame keeps a guest's ring waiting, in microseconds. Until then the guest is
+/// The longest that a blocked frame keeps a guest's ring waiting, in microseconds. Until then the guest is
 /// slowed down rather than its frames copied twice.
 pub const HOLD_LIMIT: u32 = 2000;
 
@@ -80,7 +80,7 @@ impl Intake<'_> {
             }
         }
 
-        let class = if slot.stage == Stage::Delivery {
+        let queued = if slot.stage == Stage::Delivery {
             self.queues.enqueue_output(self.scheduler, slot.route.owner, id)
         } else {
             if self.queues.sorts_early() && !matches!(slot.route.socket, Socket::Elsewhere(_)) {
@@ -92,12 +92,12 @@ impl Intake<'_> {
             }
             self.queues.enqueue(self.scheduler, self.stack, &slot.route, id)
         };
-        let Some(class) = class else {
+        let Some((queue, class)) = queued else {
             let owner = slot.route.owner;
             self.frames.remove(id);
             return Err((owner, DropReason::QueueFull));
         };
-        slot.class = class;
+        (slot.queue, slot.class) = (queue, class);
         self.classes[class as usize].depth += 1;
         let in_ring = matches!(slot.place, Place::Ring(_));
         if slot.route.announce && received.envelope.is_none() {
@@ -114,41 +114,38 @@ impl Shard {
         (Intake { stack, scheduler, queues, admission, frames, classes, now: *now }, ports)
     }
 
-    /// Returns how many frames came, and how many of them took the [`Shortcut`].
+    /// Returns how many frames came.
     #[inline]
-    pub(super) fn poll_rings(&mut self) -> (u32, u32) {
-        let least_weight = if self.scheduler.is_idle() { self.heaviest } else { u32::MAX };
-        let (mut received, mut taken) = (0, 0);
-        self.heaviest = 0;
+    pub(super) fn poll_rings(&mut self) -> u32 {
+        let mut received = 0;
         for place in 0..self.ports.known.len() {
             let id = self.ports.known[place];
-            let port = &mut self.ports[id];
             // Taken out for a moment, since a drop may be counted against any port.
-            let (mut attachments, weight) = (std::mem::take(&mut port.attachments), port.weight);
-            let may_skip =
-                weight >= least_weight && !port.is_metered && !id.is_uplink() && id != PortId::GONE;
+            let mut attachments = std::mem::take(&mut self.ports[id].attachments);
             for (number, attachment) in (0..).zip(&mut attachments) {
-                if attachment.device.has_frames() {
-                    let mut shortcut =
-                        Shortcut::new(id, may_skip && self.scheduler.items_of(id.0.into()) == 0);
-                    received += self.poll_ring(attachment, number, &mut shortcut);
-                    self.heaviest = self.heaviest.max(weight);
-                    if shortcut.taken > 0 {
-                        self.scheduler.add_work(id.0.into(), shortcut.taken);
-                        taken += shortcut.taken;
-                    }
+                if !attachment.device.has_frames() {
+                    continue;
+                }
+                if attachment.is_direct {
+                    self.queues.wake_rings(&mut self.scheduler, id);
+                } else {
+                    received +=
+                        self.poll_ring(attachment, number, Shortcut::new(id, &self.ports, false));
                 }
             }
             self.ports[id].attachments = attachments;
         }
-        if !self.frames.to_announce.is_empty() {
-            self.announce();
-        }
-        (received, taken)
+        self.announce();
+        received
     }
 
-    fn poll_ring(&mut self, ring: &mut Attachment, attachment: u8, shortcut: &mut Shortcut) -> u32 {
-        let (Attachment { device, held, is_lossless, .. }, now, id) =
+    pub(super) fn poll_ring(
+        &mut self,
+        ring: &mut Attachment,
+        attachment: u8,
+        mut shortcut: Shortcut,
+    ) -> u32 {
+        let (Attachment { device, held, is_lossless, is_direct, .. }, now, id) =
             (ring, self.now, shortcut.from);
         let ((mut intake, ports), before) = (self.intake(), held.frames.len());
         let batch = if *is_lossless { BATCH } else { LOSSY_BATCH };
@@ -171,12 +168,16 @@ impl Shard {
                 reason
             })
         });
-        (held.frames.len() - before) as u32
+        let count = (held.frames.len() - before) as u32;
+        if count > 0 {
+            *is_direct = shortcut.fits_all;
+        }
+        count
     }
 
     /// Tells the other shards, and an uplink that filters by address, of the frames' sources.
-    #[cold]
-    fn announce(&mut self) {
+    #[inline]
+    pub(super) fn announce(&mut self) {
         while let Some(id) = self.frames.to_announce.pop() {
             let slot = self.frames.get(id);
             let (port, head) = (slot.route.ingress, slot.frame.head());
@@ -212,7 +213,7 @@ impl Shard {
     /// Returns ring slots and publishes what was sent.
     #[inline]
     pub(super) fn flush(&mut self) {
-        let Self { ports, frames, common, now, flushed, .. } = self;
+        let Self { ports, frames, scheduler, common, now, flushed, .. } = self;
         let common: &Common = common;
         *flushed = true;
         ports.outboxes.iter_mut().flatten().for_each(|outbox| outbox.flush());
@@ -224,8 +225,11 @@ impl Shard {
                 if !attachment.held.frames.is_empty() {
                     // A device that drops frames when its ring is full keeps half of it free.
                     let (lossless, half) = (attachment.is_lossless, attachment.device.window() / 2);
-                    attachment.release(frames, |held: &Held| match lossless {
-                        true => *now >= held.frames[0].1 + HOLD_LIMIT,
+                    attachment.release(frames, |held: &Held, queue| match lossless {
+                        // If it waits only for the PPE, taking more would mean dropping more.
+                        true => {
+                            *now >= held.frames[0].1 + HOLD_LIMIT && !scheduler.is_runnable(queue)
+                        }
                         false => held.frames.len() > half,
                     });
                 }

@@ -69,8 +69,7 @@ pub struct Shard {
     flushed: bool,
     /// The part of [`TURN_BUDGET`] that fits in [`STRAY_TIME`].
     stray_budget: u32,
-    /// The greatest weight among the ports that had frames in the last turn.
-    heaviest: u32,
+
     /// A connection's data has changed its direction, since the PPE last looked.
     pub has_turned: bool,
     /// As of the start of the turn.
@@ -106,7 +105,7 @@ impl Shard {
                 doorbells: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
                 flushed: true,
                 stray_budget: TURN_BUDGET,
-                heaviest: 0,
+
                 has_turned: false,
                 now: Instant(0),
             });
@@ -130,13 +129,12 @@ impl Shard {
         self.obey_command();
 
         // The event handler and the demultiplexer fill the receive queues.
-        let (received, mut work) = self.poll_rings();
+        let received = self.poll_rings();
         self.wake_timers();
         let sorted = if received > 0 { clock() } else { start };
-        self.settle(sorted - start);
 
         // The scheduler picks a queue, and the packet processing thread serves it.
-        let shortcut = work;
+        let mut work = 0;
         while work < TURN_BUDGET
             && let Some(turn) = self.scheduler.next_turn()
         {
@@ -150,7 +148,7 @@ impl Shard {
         }
         let end = clock();
         self.settle(end - sorted);
-        if work - shortcut >= TURN_BUDGET {
+        if work >= TURN_BUDGET {
             self.stray_budget = match end - sorted > STRAY_TIME {
                 true => (self.stray_budget * 3 / 4).max(LEAST_STRAYS),
                 false => (self.stray_budget + 1).min(TURN_BUDGET),

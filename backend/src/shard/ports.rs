@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 
+use tcps_sched::QueueId;
 use tcps_stack::{
     DropReason, HEAD_LEN, Instant, MAX_PORTS, Micros, Offload, Offloads, PortId, flow_hash,
 };
@@ -36,6 +37,8 @@ pub struct Attachment {
     pub device: Box<dyn Device>,
     pub(super) held: Held,
     pub(super) is_lossless: bool,
+    /// See [`shortcut`](super::shortcut).
+    pub(super) is_direct: bool,
     /// The least that the frames sent since the last flush allow between two interrupts.
     pub(super) gap: Micros,
     /// It has been seen to take frames.
@@ -51,6 +54,7 @@ impl Attachment {
             is_lossless: device.is_lossless(),
             device,
             held,
+            is_direct: false,
             gap: Micros::MAX,
             sends: false,
             failed: false,
@@ -58,11 +62,15 @@ impl Attachment {
     }
 
     /// Gives back the oldest frames, as long as they are done with or `must_leave`.
-    pub(super) fn release(&mut self, frames: &mut Frames, must_leave: impl Fn(&Held) -> bool) {
+    pub(super) fn release(
+        &mut self,
+        frames: &mut Frames,
+        must_leave: impl Fn(&Held, QueueId) -> bool,
+    ) {
         let mut count = 0;
         while let Some(&(slot, _)) = self.held.frames.front() {
             match slot {
-                Some(slot) if must_leave(&self.held) => frames.park(slot),
+                Some(slot) if must_leave(&self.held, frames.get(slot).queue) => frames.park(slot),
                 Some(_) => break,
                 None => {}
             }
@@ -104,7 +112,7 @@ pub struct Port {
     /// While it has devices, the shard of the first.
     pub home: Option<u8>,
     pub offloads: Offloads,
-    pub weight: u32,
+
     pub is_metered: bool,
     pub admission: bool,
     pub hurries: bool,
@@ -159,7 +167,7 @@ impl Ports {
             attachments: Vec::new(),
             home: None,
             offloads: Offloads::default(),
-            weight: 0,
+
             is_metered: false,
             admission: false,
             hurries: false,

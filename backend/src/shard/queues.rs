@@ -23,7 +23,8 @@ const LONG_QUEUE_LEN: u16 = 4096;
 const BOUND: u32 = SharedQueue::COUNT as u32;
 const CROSSING: u32 = BOUND + BOUND_SOCKETS as u32;
 const OUTPUT: u32 = CROSSING + 1;
-const SET: u32 = OUTPUT + 1;
+const RINGS: u32 = OUTPUT + 1;
+const SET: u32 = RINGS + 1;
 const FIRST_FLOW_QUEUE: u32 = 2 * MAX_PORTS as u32 * SET;
 
 /// About a tenth of an established connection's weight.
@@ -57,6 +58,13 @@ pub fn flow_of(queue: QueueId) -> Option<FlowId> {
     Some(FlowId(queue.0.checked_sub(FIRST_FLOW_QUEUE)? / 2))
 }
 
+/// The guest whose direct rings a queue stands for.
+#[inline]
+pub fn rings_of(queue: QueueId) -> Option<PortId> {
+    (queue.0 < FIRST_FLOW_QUEUE && queue.0 % SET == RINGS)
+        .then_some(PortId((queue.0 / (2 * SET)) as u8))
+}
+
 impl Queues {
     /// The one queue of `base`.
     pub const SHARED: QueueId = QueueId(0);
@@ -88,7 +96,7 @@ impl Queues {
         if self.has_weights() { weight } else { 1 }
     }
 
-    /// Puts a frame in the queue for its route, and returns the class, unless there is no room.
+    /// Puts a frame in the queue for its route, and returns that and its class, unless there is no room.
     #[inline]
     pub fn enqueue(
         &self,
@@ -96,7 +104,7 @@ impl Queues {
         stack: &Stack,
         route: &Route,
         item: u32,
-    ) -> Option<Class> {
+    ) -> Option<(QueueId, Class)> {
         let set = |place| in_set(route.owner, route.ingress.is_uplink(), place);
         let (queue, limit, port_limit) = match route.socket {
             Socket::Elsewhere(_) => (set(CROSSING), LONG_QUEUE_LEN, PORT_FRAMES),
@@ -117,7 +125,7 @@ impl Queues {
             Some(_) => scheduler.placement(queue),
             None => self.place(scheduler, stack, queue, route),
         };
-        scheduler.enqueue(queue, placement, item, limit).ok().map(|()| placement.class)
+        scheduler.enqueue(queue, placement, item, limit).ok().map(|()| (queue, placement.class))
     }
 
     /// Puts a frame that needs only to be sent in its destination's queue, unless there is no room.
@@ -126,10 +134,23 @@ impl Queues {
         scheduler: &mut Scheduler,
         to: PortId,
         item: u32,
-    ) -> Option<Class> {
+    ) -> Option<(QueueId, Class)> {
         let (queue, placement) = (in_set(to, false, OUTPUT), self.placement(Class::Ready, to));
         scheduler.set_demand(queue, self.weight(None));
-        scheduler.enqueue(queue, placement, item, 2 * QUEUE_LEN).ok().map(|()| Class::Ready)
+        scheduler
+            .enqueue(queue, placement, item, 2 * QUEUE_LEN)
+            .ok()
+            .map(|()| (queue, Class::Ready))
+    }
+
+    /// Has a guest's direct rings wait for a turn.
+    #[inline]
+    pub fn wake_rings(&self, scheduler: &mut Scheduler, guest: PortId) {
+        let queue = in_set(guest, false, RINGS);
+        if !scheduler.is_runnable(queue) {
+            scheduler.set_demand(queue, self.weight(None));
+            scheduler.wake(queue, self.placement(Class::Ready, guest));
+        }
     }
 
     /// Where the queue of one of a flow's legs stands.

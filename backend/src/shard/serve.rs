@@ -39,6 +39,9 @@ struct Visit {
 impl Shard {
     /// Returns the part of [`TURN_BUDGET`] that it has used.
     pub(super) fn serve(&mut self, turn: Turn) -> u32 {
+        if let Some(guest) = queues::rings_of(turn.queue) {
+            return self.serve_rings(turn, guest);
+        }
         let is_stray = queues::flow_of(turn.queue).is_none() && self.queues.has_weights();
         let budget = if is_stray { self.stray_budget } else { TURN_BUDGET };
         let (queue, placement, mut hold) = (turn.queue, self.scheduler.placement(turn.queue), None);
@@ -219,7 +222,9 @@ impl Shard {
     fn put_aside(&mut self, id: u32) {
         let route = self.frames.get(id).route;
         let to = if let Target::Port(to) = route.target { to } else { route.ingress };
-        if self.queues.enqueue_output(&mut self.scheduler, to, id).is_none() {
+        if let Some((queue, _)) = self.queues.enqueue_output(&mut self.scheduler, to, id) {
+            self.frames.get(id).queue = queue;
+        } else {
             self.ports[to].traffic.drop(DropReason::QueueFull);
             self.retire(id);
         }

@@ -1,12 +1,12 @@
-//! Datagrams between guests go straight from ring to ring while no queue has a backlog.
+//! Datagrams between guests go straight from ring to ring.
 //!
-//! There is then nothing to schedule. Only the heaviest of the ports that are sending may do so,
-//! and their frames use up the turn's budget. So if the PPE is scarce, a lighter port's frames are
-//! left over, and from then on all frames wait in queues.
+//! Sorting them into queues would cost twice the rest. So while a ring brings nothing else, it is
+//! *direct*: the event handler leaves it alone, and the ring itself waits for a turn, as one queue.
 
-use tcps_sched::Scheduler;
+use tcps_sched::{Scheduler, Turn};
 use tcps_stack::{Instant, Payload, PortId, Stack};
 
+use super::Shard;
 use super::gates::Gate;
 use super::ports::{Outgoing, Ports};
 use crate::device::Received;
@@ -21,15 +21,17 @@ const LONGEST: usize = 2048;
 pub struct Shortcut {
     pub from: PortId,
     /// It closes at the first frame that it does not take, which none may overtake.
-    pub is_open: bool,
+    is_open: bool,
+    /// It could have taken every frame so far.
+    pub fits_all: bool,
     /// The latest frame's MAC addresses, and the port that they lead to.
     known: Option<([u8; 12], PortId)>,
-    pub taken: u32,
 }
 
 impl Shortcut {
-    pub fn new(from: PortId, is_open: bool) -> Self {
-        Self { from, is_open, known: None, taken: 0 }
+    pub fn new(from: PortId, ports: &Ports, is_open: bool) -> Self {
+        let fits_all = !ports[from].is_metered && !from.is_uplink() && from != PortId::GONE;
+        Self { from, is_open, fits_all, known: None }
     }
 
     /// Returns whether the frame is sent.
@@ -42,13 +44,14 @@ impl Shortcut {
         stack: &Stack,
         scheduler: &Scheduler,
     ) -> bool {
-        self.is_open = self.is_open && self.send(now, received, ports, stack, scheduler).is_some();
-        self.taken += u32::from(self.is_open);
-        self.is_open
+        self.fits_all =
+            self.fits_all && self.try_send(now, received, ports, stack, scheduler).is_some();
+        self.fits_all && self.is_open
     }
 
+    /// `None` for a frame that does not fit.
     #[inline]
-    fn send(
+    fn try_send(
         &mut self,
         now: Instant,
         received: &Received,
@@ -84,8 +87,28 @@ impl Shortcut {
         if !ports[to].offloads.accept(offload) {
             return None;
         }
-        ports
-            .send(now, to, Outgoing { offload, vlan: 0, head, body: Spans(&[frame.skip(HEAD)]) }, 0)
-            .ok()
+        let frame = Outgoing { offload, vlan: 0, head, body: Spans(&[frame.skip(HEAD)]) };
+        self.is_open = self.is_open && ports.send(now, to, frame, 0).is_ok();
+        Some(())
+    }
+}
+
+impl Shard {
+    /// Serves a port's direct rings. Returns the work done.
+    pub(super) fn serve_rings(&mut self, turn: Turn, id: PortId) -> u32 {
+        let (mut attachments, mut work) = (std::mem::take(&mut self.ports[id].attachments), 0);
+        for (number, attachment) in (0..).zip(&mut attachments).filter(|each| each.1.is_direct) {
+            // What it has in queues goes first.
+            if attachment.held.frames.is_empty() {
+                let is_open = self.scheduler.items_of(id.0.into()) == 0;
+                work += self.poll_ring(attachment, number, Shortcut::new(id, &self.ports, is_open));
+            }
+        }
+        self.ports[id].attachments = attachments;
+        self.announce();
+        let queue = turn.queue;
+        self.scheduler.finish(turn, work);
+        self.scheduler.rest(queue);
+        work.max(1)
     }
 }

@@ -1,6 +1,6 @@
 //! What a terminated connection sends, and when it next has to.
 
-use super::connection::{Connection, Context, Fate};
+use super::connection::{Connection, Context, Fate, Stream};
 use super::emit::{Outgoing, TIMESTAMP_LEN, gso_kind};
 use super::receiver::Offer;
 use super::sender::{Expiry, Plan};
@@ -21,6 +21,7 @@ pub const LEAST_BUFFER: u32 = 512 << 10;
 const LEAST_WINDOW: u32 = 2 << 14;
 /// How much of a guest's data one ACK may cover. Each ACK costs the guest an interrupt.
 const GUEST_STRETCH: u32 = 32 << 10;
+const GUEST_STEP: u32 = 128 << 10;
 /// Data beyond a hole is discarded after this much silence.
 const HOLE_PATIENCE: Micros = 120 * SECOND;
 /// A connection that is silent for longer than the default keep-alive time is handed back, in case
@@ -329,7 +330,15 @@ impl Connection {
             Some(_) => ledger.delivered,
             None => ledger.delivered + self.buffer_limit(cx, leg),
         };
-        wanted.max(self.streams[leg].receiver.offered).min(ledger.edge)
+        let Stream { receiver, sender, .. } = &self.streams[leg];
+        let edge = wanted.max(receiver.offered).min(ledger.edge);
+        // A guest fills whatever opens, so while much is unsent, its window opens in large steps.
+        let step = (ledger.received.beyond(sender.next) / 2).min(GUEST_STEP);
+        if leg == Leg::Guest && edge.beyond(receiver.offered) < step {
+            receiver.offered.min(edge)
+        } else {
+            edge
+        }
     }
 
     /// How much of what arrives on a leg may be held.

@@ -21,6 +21,7 @@ use crate::switch::Switch;
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
+#[expect(clippy::large_enum_variant, reason = "a client has one")]
 pub enum Request {
     Report,
     /// A reply for each flow, and then [`Reply::Done`].

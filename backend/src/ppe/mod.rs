@@ -90,7 +90,6 @@ impl Member {
 struct Ppe {
     index: usize,
     crew: &'static Crew,
-    #[expect(clippy::vec_box, reason = "a shard moves between PPEs as a pointer")]
     shards: Vec<Box<Shard>>,
     /// The number of active PPEs by which its shards were last dealt.
     dealt_for: usize,

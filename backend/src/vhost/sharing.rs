@@ -18,6 +18,9 @@ const NOT_SHARED: &str = "guest memory is not shared; start QEMU with \
 /// Checks in a row that may find no memory table, where QEMU sends one at once.
 const PATIENCE: u8 = 6;
 
+/// A ring's address, and its kick.
+type Watched = (u64, Arc<File>);
+
 #[derive(Default)]
 pub struct SharingCheck {
     /// Only QEMU enables rings before it has sent memory. Others may take their time.
@@ -26,7 +29,7 @@ pub struct SharingCheck {
     /// Checks since the features were set, while the memory table is awaited.
     silence: Option<u8>,
     /// Each ring's first descriptor and its kick, until the guest is seen to write there.
-    rings: Option<(Memory, [(u64, Arc<File>); 2])>,
+    rings: Option<(Memory, [Watched; 2])>,
 }
 
 impl SharingCheck {

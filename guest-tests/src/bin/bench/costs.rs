@@ -33,29 +33,43 @@ pub fn copies(table: &mut Table) -> Result<()> {
     let [guests_cpu, ppe_cpu] = cpus::last_two()?;
     let bed = Testbed::without_capture(Backend::TCPS, Wire::Veth)?;
     let guests = cpus::on(guests_cpu, || Ok([bed.guest(1)?, bed.guest(2)?]))?;
-    // As large as the buffers of the guests' rings.
-    let (from, mut to) =
-        (vec![1u8; usize::from(SIZES[1]) * FRAME], vec![1u8; usize::from(SIZES[0]) << 12]);
-    let pairs = table.interleave(|side| match side {
-        0 => time_per(bed.tcps(), "tcps_port_bytes_total", &["to_guest"], || {
-            cpus::on(guests_cpu, || goodput(&*guests[0], &*guests[1], 1).map(drop))
-        })
-        .map(|time| time * FRAME as f64),
-        _ => cpus::on(ppe_cpu, || {
-            let (start, count, places) = (Instant::now(), 100_000, to.len() / FRAME);
-            for (number, frame) in from.chunks(FRAME).cycle().take(count).enumerate() {
-                black_box(&mut to[number % places * FRAME..][..FRAME]).copy_from_slice(frame);
-            }
-            Ok(start.elapsed().as_nanos() as f64 / count as f64)
-        }),
-    })?;
-    table.ratio(
-        "PPE time for 64 KB between two guests, against memcpy",
-        "ns",
-        &pairs,
-        Target::Under(2.0),
-    );
+    for (memcpy, is_shared) in [("memcpy", false), ("memcpy of another core's bytes", true)] {
+        let pairs = table.interleave(|side| match side {
+            0 => time_per(bed.tcps(), "tcps_port_bytes_total", &["to_guest"], || {
+                cpus::on(guests_cpu, || goodput(&*guests[0], &*guests[1], 1).map(drop))
+            })
+            .map(|time| time * FRAME as f64),
+            _ => time_copies(ppe_cpu, if is_shared { guests_cpu } else { ppe_cpu }),
+        })?;
+        table.ratio(
+            &format!("PPE time for 64 KB between guests, against {memcpy}"),
+            "ns",
+            &pairs,
+            Target::Under(2.0),
+        );
+    }
     Ok(())
+}
+
+/// The nanoseconds that a frame takes to copy on one CPU, if it was written, and its destination
+/// last read, on `users_cpu`. The buffers are as large as a guest's receive ring.
+fn time_copies(cpu: usize, users_cpu: usize) -> Result<f64> {
+    let [mut from, mut to] = [(); 2].map(|()| vec![1u8; usize::from(SIZES[0]) << 12]);
+    let (mut time, rounds) = (Duration::ZERO, 200);
+    for round in 0..rounds {
+        cpus::on(users_cpu, || {
+            from.fill(round);
+            Ok(black_box(to.iter().fold(0, |all, byte| all | byte)))
+        })?;
+        time += cpus::on(cpu, || {
+            let start = Instant::now();
+            to.chunks_mut(FRAME)
+                .zip(from.chunks(FRAME))
+                .for_each(|(to, from)| black_box(to).copy_from_slice(from));
+            Ok(start.elapsed())
+        })?;
+    }
+    Ok(time.as_nanos() as f64 / f64::from(rounds) / (to.len() / FRAME) as f64)
 }
 
 pub fn growth(table: &mut Table) -> Result<()> {

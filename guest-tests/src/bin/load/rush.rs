@@ -38,7 +38,8 @@ pub fn rush(address: SocketAddr, steps: &[Step]) -> Result<()> {
     let (start, mut begun, mut counts) = (Instant::now(), 0, [0; 2]);
     while start.elapsed().as_secs_f64() < seconds {
         let counted = u32::from(start.elapsed().as_secs_f64() >= seconds / 3.0);
-        for key in begun..((start.elapsed().as_secs_f64() * rate) as u64).min(begun + 64) {
+        let due = ((start.elapsed().as_secs_f64() * rate) as u64).min(begun + 64);
+        for key in std::mem::replace(&mut begun, due)..due {
             let socket =
                 Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
             // It is only begun, and a failure shows later.
@@ -48,7 +49,7 @@ pub fn rush(address: SocketAddr, steps: &[Step]) -> Result<()> {
                 key,
                 Attempt { stream: socket.into(), since: Instant::now(), received: None },
             );
-            (begun, counts[0]) = (key + 1, counts[0] + counted);
+            counts[0] += counted;
         }
         for key in ready(&epoll, 1) {
             let Some(attempt) = open.get_mut(&key) else { continue };

@@ -82,7 +82,7 @@ impl Admission {
             && self.guards[guest.index()].admit(now.0)
         {
             window.on_admitted(now.0);
-            let (hash, number) = (flow_hash(syn.head(), syn.size()), accept_queue.issue());
+            let (hash, number) = (flow_hash(syn.head(), syn.size()), accept_queue.issue(now.0));
             self.tickets[slot(hash)] = Some(Ticket { hash, place, number });
             return true;
         }

@@ -16,13 +16,23 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigSet, Signal};
 use serde::Serialize;
 
-use crate::cli::{CaptureQuery, Client, Control, FlowQuery, PortChange, Query};
+use crate::cli::{CaptureQuery, Client, Control, FlowQuery, PortChange, Query, complain};
 use crate::operator::Request;
 use crate::operator::flows::Filter;
+use crate::socket_file::Access;
 
 pub fn run(command: Client) -> Result<()> {
     match command {
-        Client::Check(flags) => Ok(write!(io::stdout(), "{}", flags.resolve()?)?),
+        Client::Check(flags) => {
+            let config = flags.resolve()?;
+            for port in &config.ports {
+                // The file may be meant for another host.
+                if let Err(error) = Access::of(port).ids() {
+                    complain(&format!("on this host, port {} would fail: {error:#}", port.name));
+                }
+            }
+            Ok(write!(io::stdout(), "{config}")?)
+        }
         Client::Status(query) => show(&query, &query.control.report()?.status, table::status),
         Client::Ports(query) => show(&query, &query.control.report()?.ports[..], table::ports),
         Client::Flows(FlowQuery { query, port, address, tcp_port, mode }) => show(

@@ -41,6 +41,8 @@ pub fn read(path: &Path) -> Result<Flags> {
 /// Paths in it start from `directory`.
 pub fn parse(bytes: &[u8], directory: &Path) -> Result<Flags> {
     let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+    // A reload in the midst of a save would otherwise remove every port.
+    ensure!(!text.trim().is_empty(), "it is empty; if that is meant, put a comment in it");
     let reader = Reader { text: &text, directory };
     let table = DeTable::parse(&text).map_err(|error| {
         let line = reader.line(error.span().map_or(0, |span| span.start));

@@ -95,6 +95,7 @@ fn a_mistake_is_named_with_its_line() {
         assert!(error.starts_with("tcps: c.toml: ") && error.contains(complaint), "{to}: {error}");
     }
     assert!(check(b"# caf\xe9\n", "").unwrap_err().contains("line 1: it is not UTF-8"));
+    assert!(check(b"\r\n", "").unwrap_err().contains("it is empty"));
 }
 
 #[test]

@@ -12,7 +12,7 @@ const EXAMPLES: &str = "\
 Examples:
   tcps run --uplink eno2 --port vm1=vm1.sock
   tcps run --uplink eno2 --port web=web.sock,weight=3,cc=bbr --port db=db.sock,mode=client \\
-           --ppe-cpus 7 --metrics 127.0.0.1:9477 --state-dir /run/tcps
+           --ppe-cpus 7 --metrics 127.0.0.1:9477 --state-dir /run/tcps/state
   tcps run --config /etc/tcps/tcps.toml
   tcps status
   tcps flows --port web

@@ -23,7 +23,10 @@ pub fn start(config: &Config) -> Result<(Arc<Switch>, Option<SocketFile>)> {
     let (process, mut config) = (&config.process, config.clone());
     let cpus = ppe::choose_cpus(process.ppe_cpus.as_ref())?;
     let arena_len = process.limits.arena_len();
-    // First, since its lock also waits for a killed process to let go of its sockets.
+    if process.control.is_none() {
+        operator::make_runtime_directory();
+    }
+    // Early, since its lock also waits for a killed process to let go of its sockets.
     let asked = process.state_dir.as_ref().map(|path| {
         StateDir::open(path, arena_len * cpus.len())
             .with_context(|| format!("state directory {}", path.display()))

@@ -69,14 +69,21 @@ pub fn control_path(asked: Option<&Path>) -> PathBuf {
     )
 }
 
+/// Makes the directory of the default control socket, which ports' sockets may share. If it cannot
+/// be made, listening fails and says why.
+pub fn make_runtime_directory() {
+    let _ = control_path(None)
+        .parent()
+        .map(|directory| DirBuilder::new().mode(0o755).create(directory));
+}
+
 /// A path that was asked for must work. The default is done without if it cannot be had.
 pub fn open_control(asked: Option<&Path>) -> Result<Option<(UnixListener, SocketFile)>> {
     let path = control_path(asked);
     if asked.is_some() {
         return socket_file::listen(&path, &Access::default()).context("control socket").map(Some);
     }
-    // If the directory cannot be made, listening fails and says why.
-    let _ = path.parent().map(|directory| DirBuilder::new().mode(0o755).create(directory));
+
     let opened = socket_file::listen(&path, &Access::default());
     Ok(opened
         .inspect_err(|error| warn!("no control socket, give --control for one: {error:#}"))

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-pub use control::{Reply, Request, control_path, open_control};
+pub use control::{Reply, Request, control_path, make_runtime_directory, open_control};
 pub use http::open_metrics;
 
 use crate::switch::Switch;

@@ -91,6 +91,19 @@ fn a_live_socket_and_a_plain_file_are_left_alone_and_a_stale_socket_is_replaced(
 }
 
 #[test]
+fn sockets_can_be_in_run_tcps_on_a_host_that_has_no_such_directory_yet() {
+    let (lab, tcps) = (Lab::new().unwrap(), built("tcps").unwrap());
+    let script = format!(
+        "unshare --mount sh -ec 'mount -t tmpfs none /run
+            \"$0\" run --port vm1=/run/tcps/vm1.sock --state-dir /run/tcps/state &
+            until \"$0\" ports 2>/dev/null; do kill -0 $!; sleep 0.1; done; stat -c %a /run/tcps; kill $!' '{}'",
+        tcps.display()
+    );
+    let output = NamespaceHost::new(&lab, Netns::new().unwrap(), 1).run(&script).unwrap();
+    assert!(output.contains("/run/tcps/vm1.sock\n755\n"), "{output}");
+}
+
+#[test]
 fn a_state_directory_serves_one_tcps_and_sets_foreign_files_aside() {
     let lab = Lab::new().unwrap();
     let start = || {

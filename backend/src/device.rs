@@ -51,7 +51,7 @@ pub trait Device: Send {
     /// Whether its sender waits, rather than loses frames, while they are not released.
     fn is_lossless(&self) -> bool;
 
-    /// False only if [`receive`](Self::receive) would find nothing.
+    /// Whether [`receive`](Self::receive) would find something. Only a guest's device has to know.
     fn has_frames(&mut self) -> bool {
         true
     }

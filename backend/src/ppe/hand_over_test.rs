@@ -40,6 +40,10 @@ impl Device for Fake {
         true
     }
 
+    fn has_frames(&mut self) -> bool {
+        !self.to_give.lock().unwrap().is_empty()
+    }
+
     fn receive(&mut self, max: usize, each: Receive) {
         for frame in std::iter::from_fn(|| self.to_give.lock().unwrap().pop_front()).take(max) {
             // SAFETY: the frame is kept until it is released.

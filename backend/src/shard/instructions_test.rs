@@ -178,26 +178,27 @@ fn instructions_per_frame_and_per_segment_stay_within_a_tenth_of_their_budgets()
     if let Ok(path) = std::env::var(PATH) {
         return run(&path);
     }
-    let counts = [("switched", 1), ("from_guest", 1), ("from_wire", 1)].map(|(path, budget)| {
-        let output = Command::new("valgrind")
-            .args([
-                "--tool=callgrind",
-                "--callgrind-out-file=/dev/null",
-                "--toggle-collect=*counted_turn*",
-            ])
-            .arg(std::env::current_exe().unwrap())
-            .arg("instructions_per_frame")
-            .env(PATH, path)
-            .output()
-            .expect("valgrind is missing; use `make test`");
-        let log = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.success(), "{}{log}", String::from_utf8_lossy(&output.stdout));
-        let total = log
-            .split("Collected : ")
-            .nth(1)
-            .and_then(|rest| rest.lines().next()?.parse::<u32>().ok());
-        (path, total.unwrap() / (ROUNDS * BATCH), budget)
-    });
+    let counts =
+        [("switched", 1220), ("from_guest", 7740), ("from_wire", 7700)].map(|(path, budget)| {
+            let output = Command::new("valgrind")
+                .args([
+                    "--tool=callgrind",
+                    "--callgrind-out-file=/dev/null",
+                    "--toggle-collect=*counted_turn*",
+                ])
+                .arg(std::env::current_exe().unwrap())
+                .arg("instructions_per_frame")
+                .env(PATH, path)
+                .output()
+                .expect("valgrind is missing; use `make test`");
+            let log = String::from_utf8_lossy(&output.stderr);
+            assert!(output.status.success(), "{}{log}", String::from_utf8_lossy(&output.stdout));
+            let total = log
+                .split("Collected : ")
+                .nth(1)
+                .and_then(|rest| rest.lines().next()?.parse::<u32>().ok());
+            (path, total.unwrap() / (ROUNDS * BATCH), budget)
+        });
     println!("path, count and budget: {counts:?}");
     // Far below its budget, a count has missed the work, or the budget is due to be lowered.
     assert!(

@@ -531,8 +531,13 @@ fn a_damaged_arena_yields_the_right_bytes_or_a_reset() {
         let mut middle = Middle::new(&mut memory, 128 << 10, config, [Offloads::ALL; 2]);
         let recovered = middle.stack.recover(tcps_stack::Instant(0), &saved);
         middle.transmit(2 * MS, u32::MAX / 2);
+        // A probe for a damaged record can go to the wrong address. Data must not.
+        let has_data = |frame: &&Vec<u8>| {
+            let tcp = if frame[12] == 0x86 { 54 } else { 34 };
+            frame.len() > tcp + 4 * usize::from(frame[tcp + 12] >> 4)
+        };
         let pieces = middle.ports.sent.iter().flat_map(|sent| {
-            sent.pieces.iter().map(|frame| Packet::decode(frame, sent.to.other()))
+            sent.pieces.iter().filter(has_data).map(|frame| Packet::decode(frame, sent.to.other()))
         });
         let payload: Vec<_> = pieces.flatten().flat_map(|packet| packet.payload).collect();
         assert_eq!(payload, vec![7; 18_000 * recovered.whole as usize], "seed {seed}");

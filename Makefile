@@ -54,6 +54,9 @@ lint: packages-lint $(VALIDATE)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo check --locked --workspace --all-targets
+	@# By themselves too, as they are installed: the other crates' features can hide a missing one.
+	cargo check --locked -p tcps
+	cargo check --locked -p tcps-device-plugin
 	shellcheck .ci/run scripts/* guest-tests/guest-init deploy/debian/p*
 	scripts/licences
 	$(VALIDATE) --strict $(addprefix deploy/kubernetes/,namespace.yaml daemonset.yaml example-pod.yaml)

@@ -47,7 +47,11 @@ fn wait_for_all_terminated(bed: &Testbed) {
 
 /// The port's cap is below the wire's rate, which keeps bytes waiting for the guest too.
 fn survive_kills(bed: &mut Testbed, guest: &dyn Host, kills: usize) {
-    let load = Verification::between(&bed.far, guest, CONNECTIONS).unwrap();
+    // QEMU takes the guest's link down each time, and Linux then sends nothing for up to a second. So
+    // a guest's own timer can back off for as long as the kills go on.
+    let ((_server, endpoint), silence) = (serve(guest).unwrap(), 150 + 2 * kills);
+    let load = Verification::start(&bed.far, endpoint, CONNECTIONS, &format!("silence={silence}"))
+        .unwrap();
     for _ in 0..kills {
         wait_for_debt(bed, true);
         std::thread::sleep(Duration::from_millis(fastrand::u64(..100)));

@@ -42,7 +42,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     let (switch, _control) = start::start(&config)?;
     confine::filter_system_calls(
         config.process.seccomp,
-        switch.engine.common.wants_stations.load(Relaxed),
+        switch.engine.hub.wants_stations.load(Relaxed),
     )?;
     feed_watchdog(switch.clone())?;
     announce(&switch);

@@ -10,7 +10,7 @@ use tcps_stack::{Instant, PortId, Saved};
 
 use crate::config::{Config, Process, UplinkMode, check_ports};
 use crate::ppe::{self, Engine};
-use crate::shard::{Common, Event, Line, Shard};
+use crate::shard::{Event, Hub, Line, Shard};
 use crate::socket_file::SocketFile;
 use crate::state_dir::{self, StateDir};
 use crate::switch::{Opened, Switch};
@@ -44,10 +44,10 @@ pub fn start(config: &Config) -> Result<(Arc<Switch>, Option<SocketFile>)> {
         asked.or_else(|| default_state_dir(process, control.is_some(), arena_len * cpus.len()));
     ports.extend(directory.iter().flat_map(|directory| reopen_added_ports(directory, &mut config)));
 
-    let (common, arenas) =
-        (Common::new()?, state_dir::arenas(directory.as_ref(), arena_len, cpus.len())?);
+    let (hub, arenas) =
+        (Hub::new()?, state_dir::arenas(directory.as_ref(), arena_len, cpus.len())?);
     let mut shards =
-        Shard::build(common, process.scheduler, process.limits, arenas, directory.is_some())?;
+        Shard::build(hub, process.scheduler, process.limits, arenas, directory.is_some())?;
     for (shard, _) in &mut shards {
         uplinks.iter().for_each(|uplink| shard.configure(uplink.id, uplink.settings()));
         ports
@@ -62,11 +62,10 @@ pub fn start(config: &Config) -> Result<(Arc<Switch>, Option<SocketFile>)> {
     }
     confine::keep_capabilities(&confine::needed_capabilities(&config))
         .context("cannot give up capabilities")?;
-    common
-        .wants_stations
+    hub.wants_stations
         .store(config.uplinks.iter().any(|spec| spec.mode == UplinkMode::Xdp), Relaxed);
 
-    let engine = Engine::start(cpus, common, shards)?;
+    let engine = Engine::start(cpus, hub, shards)?;
     uplinks
         .iter()
         .zip(devices)
@@ -137,7 +136,7 @@ fn recover(directory: &StateDir, shards: &mut [(Box<Shard>, Line)]) -> Result<()
 fn follow_events(switch: Arc<Switch>) -> Result<()> {
     thread::Builder::new().name("events".into()).spawn(move || {
         loop {
-            match switch.engine.common.next_event() {
+            match switch.engine.hub.next_event() {
                 Event::Fault(id, fault) => {
                     switch
                         .ports()

@@ -91,7 +91,6 @@ impl StateDir {
         ensure!(metadata.is_file(), "it is not a file");
         ensure!(metadata.uid() == nix::unistd::geteuid().as_raw(), "it belongs to another user");
         // After a loss of power, a file on a disk can be any mix of old and new pages.
-
         let boot = fs::read_to_string(self.path.join("boot")).ok().zip(boot_id());
         ensure!(
             boot.is_none_or(|(then, now)| then == now),

@@ -25,7 +25,6 @@ pub(crate) enum Attachment {
 pub struct NamespaceGuest {
     host: NamespaceHost,
     paused: Arc<AtomicBool>,
-
     _pump: Worker,
 }
 

@@ -60,7 +60,7 @@ impl<'a> Capture<'a> {
         // A reader may take its time. Frames are left out meanwhile.
         client.set_write_timeout(None)?;
         let epoch = SystemTime::UNIX_EPOCH.elapsed()?
-            - Duration::from_nanos(self.switch.engine.common.nanos());
+            - Duration::from_nanos(self.switch.engine.hub.nanos());
         let (mut writer, mut left) = (PcapNgWriter::new(out)?, count.unwrap_or(u64::MAX));
         let options = vec![InterfaceDescriptionOption::IfName(self.name.clone().into())];
         writer.write_pcapng_block(InterfaceDescriptionBlock {

@@ -11,10 +11,10 @@ use super::governor::{self, Fixed};
 use super::{Crew, Ppe, cpus};
 use crate::confine;
 use crate::device::Device;
-use crate::shard::{Attachment, Common, Line, Shard, ShardStats};
+use crate::shard::{Attachment, Hub, Line, Shard, ShardStats};
 
 pub struct Engine {
-    pub common: &'static Common,
+    pub hub: &'static Hub,
     cpus: Vec<usize>,
     crew: &'static Crew,
     lines: Vec<Line>,
@@ -32,7 +32,7 @@ impl Engine {
     /// There is a CPU for each shard.
     pub fn start(
         cpus: Vec<usize>,
-        common: &'static Common,
+        hub: &'static Hub,
         shards: Vec<(Box<Shard>, Line)>,
     ) -> Result<Self> {
         let (shards, lines) = shards.into_iter().unzip();
@@ -51,7 +51,7 @@ impl Engine {
         }
         let fixed = Fixed::default();
         governor::spawn(crew, threads, fixed.clone())?;
-        Ok(Self { common, cpus, crew, lines, fixed })
+        Ok(Self { hub, cpus, crew, lines, fixed })
     }
 
     pub fn shards(&self) -> usize {

@@ -10,7 +10,7 @@ use tcps_stack::{Limits, MAX_SHARDS, Offload, Offloads, PortConfig, PortId};
 use super::{Crew, Ppe};
 use crate::config::Policy;
 use crate::device::{Device, Receive, Received, SendError};
-use crate::shard::{Attachment, Common, Settings, Shard};
+use crate::shard::{Attachment, Hub, Settings, Shard};
 use crate::span::{Span, Spans};
 
 const LIMITS: Limits = Limits { flows: 256, buffer_bytes: 1 << 16 };
@@ -101,8 +101,7 @@ fn mac(port: PortId) -> [u8; 6] {
 fn run(seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
     let arenas = (0..MAX_SHARDS).map(|_| vec![0; LIMITS.arena_len()].leak()).collect();
-    let shards =
-        Shard::build(Common::new().unwrap(), Policy::Sched, LIMITS, arenas, false).unwrap();
+    let shards = Shard::build(Hub::new().unwrap(), Policy::Sched, LIMITS, arenas, false).unwrap();
     let (mut shards, _lines): (Vec<_>, Vec<_>) = shards.into_iter().unzip();
     let (layout, sent, mut inputs) =
         (tcps_stack::Shard { index: 0, count: 16 }, Frames::default(), HashMap::new());

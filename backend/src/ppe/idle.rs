@@ -24,18 +24,17 @@ pub struct Idle {
     since: Option<Instant>,
     crowded_until: Instant,
     /// The latest three times that a connection's data changed its direction, oldest first.
-    turns: [Instant; 3],
+    reversals: [Instant; 3],
 }
 
 impl Idle {
     pub fn new() -> Self {
         let now = Instant::now();
-        Self { since: None, crowded_until: now, turns: [now; 3] }
+        Self { since: None, crowded_until: now, reversals: [now; 3] }
     }
 
     fn expects_answer(&self, now: Instant) -> bool {
-        let [first, second, third] = self.turns;
-
+        let [first, second, third] = self.reversals;
         [second - first, third - second, now - third].iter().all(|&time| time < ANSWER_TIME)
     }
 }
@@ -50,12 +49,10 @@ impl Ppe {
         }
         let now = Instant::now();
         let quiet = now - *self.idle.since.get_or_insert(now);
-        if self
-            .shards
-            .iter_mut()
-            .fold(false, |any, shard| any | std::mem::take(&mut shard.has_turned))
-        {
-            self.idle.turns = [self.idle.turns[1], self.idle.turns[2], now];
+        for shard in &mut self.shards {
+            if std::mem::take(&mut shard.has_reversed) {
+                self.idle.reversals = [self.idle.reversals[1], self.idle.reversals[2], now];
+            }
         }
         if (quiet >= POLL_TIME && !self.idle.expects_answer(now)) || now < self.idle.crowded_until {
             return self.sleep(quiet);

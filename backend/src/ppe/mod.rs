@@ -117,8 +117,8 @@ impl Ppe {
         }
         let mut busy = 0;
         for shard in &mut self.shards {
-            let common = shard.common;
-            busy += shard.turn(|| common.nanos());
+            let hub = shard.hub;
+            busy += shard.turn(|| hub.nanos());
         }
         own.busy_nanos.store(own.busy_nanos.load(Relaxed) + busy, Relaxed);
         own.turns.store(own.turns.load(Relaxed) + 1, Relaxed);

@@ -41,7 +41,7 @@ impl Shard {
 
     /// Resets what is still terminated on a port.
     pub fn abort(&mut self, id: PortId) {
-        let mut outlet = Outlet::new(&mut self.ports, &mut self.scheduler, self.common, self.now);
+        let mut outlet = Outlet::new(&mut self.ports, &mut self.scheduler, self.hub, self.now);
         outlet.path.1 = self.stack.vlan(id);
         self.stack.abort(self.now, id, &mut outlet);
     }
@@ -90,7 +90,7 @@ impl Shard {
             attachment.release(&mut self.frames, |_, _| true);
             attachment.device.flush();
             attachment.device.interrupt(self.now, None);
-            attachment.report_fault(id, self.common);
+            attachment.report_fault(id, self.hub);
             for doorbell in attachment.device.doorbells().into_iter().flatten() {
                 // It fails only for a doorbell that could not be watched.
                 let _ = self.doorbells.delete(doorbell);
@@ -134,7 +134,7 @@ impl Shard {
 
     fn set_rate(&mut self, id: PortId, rate: u64) {
         for gate in [Gate::from(id), Gate::to(id)] {
-            self.common.meters[usize::from(gate.0)].set_rate(rate);
+            self.hub.meters[usize::from(gate.0)].set_rate(rate);
         }
         self.ports[id].is_metered = rate > 0;
     }

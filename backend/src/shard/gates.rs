@@ -90,7 +90,7 @@ impl Shard {
         while work < TURN_BUDGET
             && let Some(&(gate, roomy)) = self.gates.0.get(visited)
         {
-            let (meter, has_room) = (self.common.meter(gate), self.has_room(gate));
+            let (meter, has_room) = (self.hub.meter(gate), self.has_room(gate));
             meter.inspect(|meter| meter.set_waiting(shard, has_room));
             let mut is_open = has_room && meter.is_none_or(|meter| meter.allows(self.now, shard));
             self.gates.0[visited].1 = if is_open { roomy.saturating_add(1) } else { 0 };
@@ -110,7 +110,7 @@ impl Shard {
         self.gates.0.rotate_left(visited);
         self.gates.0.retain(|&(gate, _)| {
             let awaited = self.scheduler.is_awaited(gate.0);
-            if let Some(meter) = self.common.meters.get(usize::from(gate.0)).filter(|_| !awaited) {
+            if let Some(meter) = self.hub.meters.get(usize::from(gate.0)).filter(|_| !awaited) {
                 meter.set_waiting(shard, false);
             }
             awaited

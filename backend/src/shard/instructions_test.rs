@@ -11,7 +11,7 @@ use tcps_guest_tests::frames::{SYN, Station};
 use tcps_stack::{Limits, Offloads, PortConfig, PortId};
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VRING_DESC_F_WRITE};
 
-use super::{Attachment, Common, Settings, Shard};
+use super::{Attachment, Hub, Settings, Shard};
 use crate::config::Policy;
 use crate::virtio::{FEATURES, Mapping, Memory, Net, RingSetup};
 
@@ -119,9 +119,7 @@ fn run(path: &str) {
     let limits = Limits { flows: 256, buffer_bytes: 4 << 20 };
     let arenas = vec![vec![0; limits.arena_len()].leak()];
     let (mut shard, _line) =
-        Shard::build(Common::new().unwrap(), Policy::Sched, limits, arenas, true)
-            .unwrap()
-            .remove(0);
+        Shard::build(Hub::new().unwrap(), Policy::Sched, limits, arenas, true).unwrap().remove(0);
     let (guest, other) = (PortId(4), if path == "switched" { PortId(5) } else { PortId::UPLINK });
     let mut ends = [(guest, Station::guest(1)), (other, Station::FAR)]
         .map(|(id, station)| End::attach(&mut shard, id, station));

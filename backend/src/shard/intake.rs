@@ -11,7 +11,7 @@ use super::ports::{Attachment, Held, Outgoing, Ports};
 use super::queues::{self, Queues};
 use super::shortcut::Shortcut;
 use super::stats::ClassStats;
-use super::{Common, Event, Shard};
+use super::{Event, Hub, Shard};
 use crate::device::{Envelope, Received};
 use crate::span::Spans;
 
@@ -193,9 +193,9 @@ impl Shard {
             }
             if let Some(&mac) = head[6..].first_chunk()
                 && !port.is_uplink()
-                && self.common.wants_stations.load(Relaxed)
+                && self.hub.wants_stations.load(Relaxed)
             {
-                self.common.tell(Event::Station(mac));
+                self.hub.tell(Event::Station(mac));
             }
         }
     }
@@ -213,8 +213,8 @@ impl Shard {
     /// Returns ring slots and publishes what was sent.
     #[inline]
     pub(super) fn flush(&mut self) {
-        let Self { ports, frames, scheduler, common, now, flushed, .. } = self;
-        let common: &Common = common;
+        let Self { ports, frames, scheduler, hub, now, flushed, .. } = self;
+        let hub: &Hub = hub;
         *flushed = true;
         ports.outboxes.iter_mut().flatten().for_each(|outbox| outbox.flush());
         // Guests first: they can be at work while the uplinks' system calls take their time.
@@ -236,7 +236,7 @@ impl Shard {
                 let gap = std::mem::replace(&mut attachment.gap, Micros::MAX);
                 *flushed &= attachment.device.flush();
                 attachment.device.interrupt(*now, Some(gap).filter(|_| coalesces));
-                attachment.report_fault(id, common);
+                attachment.report_fault(id, hub);
             }
         }
     }

@@ -1,13 +1,13 @@
 //! A shard: one PPE's worth of rings and flows, and Figure 2 of the paper run over them.
 //!
-//! It shares nothing with the others but the [`Common`] atomics and the [`crossing`] rings.
+//! It shares nothing with the others but the [`Hub`] atomics and the [`crossing`] rings.
 
 mod admission;
 mod command;
-mod common;
 mod crossing;
 mod frames;
 mod gates;
+mod hub;
 mod intake;
 mod line;
 mod meter;
@@ -29,7 +29,7 @@ use tcps_sched::Scheduler;
 use tcps_stack::{Instant, Limits, PortId, Segmenter, Stack};
 
 pub use command::Settings;
-pub use common::{Common, Event, doorbell};
+pub use hub::{Event, Hub, doorbell};
 pub use line::Line;
 pub use ports::Attachment;
 pub use stats::{CLASSES, FlowRow, PortStats, ShardStats, Wait};
@@ -62,16 +62,15 @@ pub struct Shard {
     ports: Ports,
     segmenter: Segmenter,
     classes: [ClassStats; 3],
-    pub common: &'static Common,
+    pub hub: &'static Hub,
     mailbox: Mailbox,
     doorbells: Epoll,
     /// No device has asked to be flushed again.
     flushed: bool,
     /// The part of [`TURN_BUDGET`] that fits in [`STRAY_TIME`].
     stray_budget: u32,
-
     /// A connection's data has changed its direction, since the PPE last looked.
-    pub has_turned: bool,
+    pub has_reversed: bool,
     /// As of the start of the turn.
     pub now: Instant,
 }
@@ -79,7 +78,7 @@ pub struct Shard {
 impl Shard {
     /// One shard for each arena.
     pub fn build(
-        common: &'static Common,
+        hub: &'static Hub,
         policy: Policy,
         limits: Limits,
         arenas: Vec<&'static mut [u8]>,
@@ -100,13 +99,12 @@ impl Shard {
                 ports: Ports::new(place, outboxes),
                 segmenter: Segmenter::default(),
                 classes: Default::default(),
-                common,
+                hub,
                 mailbox,
                 doorbells: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
                 flushed: true,
                 stray_budget: TURN_BUDGET,
-
-                has_turned: false,
+                has_reversed: false,
                 now: Instant(0),
             });
             sleep::watch(&shard.doorbells, line.doorbell())?;

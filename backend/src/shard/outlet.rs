@@ -3,7 +3,7 @@
 use tcps_sched::Scheduler;
 use tcps_stack::{Full, HEAD_LEN, Instant, Links, MAX_PIECES, Micros, Offload, PortId};
 
-use super::Common;
+use super::Hub;
 use super::gates::Gate;
 use super::ports::{Outgoing, Ports};
 use crate::span::{Span, Spans};
@@ -12,7 +12,7 @@ use crate::virtio::header;
 pub struct Outlet<'s> {
     pub ports: &'s mut Ports,
     scheduler: &'s mut Scheduler,
-    common: &'s Common,
+    hub: &'s Hub,
     now: Instant,
     /// Who pays, and the gate that let the queue through.
     pub tenant: u16,
@@ -29,14 +29,14 @@ impl<'s> Outlet<'s> {
     pub fn new(
         ports: &'s mut Ports,
         scheduler: &'s mut Scheduler,
-        common: &'s Common,
+        hub: &'s Hub,
         now: Instant,
     ) -> Self {
         let path = ([PortId::GONE; 2], 0);
         Self {
             ports,
             scheduler,
-            common,
+            hub,
             now,
             tenant: 0,
             grant: None,
@@ -60,7 +60,7 @@ impl<'s> Outlet<'s> {
         for gate in gates.into_iter().flatten() {
             let others_first = self.scheduler.is_awaited(gate.0)
                 && grant.is_none_or(|own| own.rank() < gate.rank());
-            let meter = self.common.meter(gate).filter(|_| is_metered);
+            let meter = self.hub.meter(gate).filter(|_| is_metered);
             if others_first
                 || meter.is_some_and(|meter| !meter.allows(self.now, self.ports.place.index))
             {
@@ -72,7 +72,7 @@ impl<'s> Outlet<'s> {
 
     /// Whether a gate has a rate, and has let more through than it will pay for by `time`.
     pub fn is_overdrawn(&self, gate: Gate, time: Instant) -> bool {
-        self.common.meter(gate).is_some_and(|meter| meter.free_at() > time)
+        self.hub.meter(gate).is_some_and(|meter| meter.free_at() > time)
     }
 
     /// Sends a frame without asking [`clear`](Self::clear), and charges for it.
@@ -101,7 +101,7 @@ impl<'s> Outlet<'s> {
             offload.gso.map_or(0, |gso| len.saturating_sub(headers + 1) / u32::from(gso.size));
         let bytes = len + more * headers;
         self.scheduler.charge_at(gate.0, self.tenant, bytes);
-        if let Some(meter) = self.common.meter(gate).filter(|_| metered) {
+        if let Some(meter) = self.hub.meter(gate).filter(|_| metered) {
             meter.charge(self.now, bytes);
             meter.advance(self.ports.place.index, bytes, self.scheduler.weight_at(gate.0));
         }
@@ -154,8 +154,7 @@ impl Links for Outlet<'_> {
     }
 
     fn burst(&self, to: PortId) -> u32 {
-        let meters =
-            [Gate::from(self.source(to)), Gate::to(to)].map(|gate| self.common.meter(gate));
+        let meters = [Gate::from(self.source(to)), Gate::to(to)].map(|gate| self.hub.meter(gate));
         meters.into_iter().flatten().map(|meter| meter.burst()).min().unwrap_or(u32::MAX)
     }
 

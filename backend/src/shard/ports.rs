@@ -12,7 +12,7 @@ use super::crossing::Outbox;
 use super::frames::Frames;
 use super::gates::{Gate, PATIENCE};
 use super::stats::Traffic;
-use super::{Common, Event, Tap};
+use super::{Event, Hub, Tap};
 use crate::device::{Device, Envelope, SendError};
 use crate::span::Spans;
 
@@ -82,10 +82,10 @@ impl Attachment {
     }
 
     #[inline]
-    pub(super) fn report_fault(&mut self, port: PortId, common: &Common) {
+    pub(super) fn report_fault(&mut self, port: PortId, hub: &Hub) {
         if let Some(fault) = self.device.fault().filter(|_| !self.failed) {
             self.failed = true;
-            common.tell(Event::Fault(port, fault));
+            hub.tell(Event::Fault(port, fault));
         }
     }
 
@@ -112,7 +112,6 @@ pub struct Port {
     /// While it has devices, the shard of the first.
     pub home: Option<u8>,
     pub offloads: Offloads,
-
     pub is_metered: bool,
     pub admission: bool,
     pub hurries: bool,
@@ -167,7 +166,6 @@ impl Ports {
             attachments: Vec::new(),
             home: None,
             offloads: Offloads::default(),
-
             is_metered: false,
             admission: false,
             hurries: false,

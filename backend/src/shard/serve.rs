@@ -143,7 +143,7 @@ impl Shard {
         visit.cost += size_cost;
 
         let route = slot.route;
-        let mut outlet = Outlet::new(&mut self.ports, &mut self.scheduler, self.common, self.now);
+        let mut outlet = Outlet::new(&mut self.ports, &mut self.scheduler, self.hub, self.now);
         (outlet.tenant, outlet.grant) = (visit.tenant, visit.grant);
         match (verdict, route.target) {
             (Verdict::Consumed, _) => {}
@@ -232,14 +232,14 @@ impl Shard {
 
     /// Returns how the flow stands, and the gate that has stopped it on each leg.
     fn transmit(&mut self, flow: FlowId, visit: &mut Visit) -> (FlowStatus, [Option<Gate>; 2]) {
-        let mut outlet = Outlet::new(&mut self.ports, &mut self.scheduler, self.common, self.now);
+        let mut outlet = Outlet::new(&mut self.ports, &mut self.scheduler, self.hub, self.now);
         (outlet.tenant, outlet.grant, outlet.path) =
             (visit.tenant, visit.grant, self.stack.path(flow));
         let budget = visit.allowance.max(visit.cost) * BYTES_PER_UNIT;
         let status = self.stack.transmit(self.now, flow, budget, &mut outlet);
         visit.cost += status.frames + status.bytes / BYTES_PER_UNIT;
         let blocked = outlet.blocked;
-        self.has_turned |= status.turned;
+        self.has_reversed |= status.reversed;
         (status, blocked)
     }
 

@@ -40,7 +40,7 @@ impl Shard {
             wake_at = wake_at.min(retry);
         }
         for gate in self.gates.iter() {
-            let meter = self.common.meter(gate).map(|meter| meter.free_at());
+            let meter = self.hub.meter(gate).map(|meter| meter.free_at());
             wake_at = wake_at.min(match gate.way() {
                 Way::To(id) if ports[id].was_stalled => continue,
                 Way::To(id) if !ports[id].has_room() => ports[id].full_since.min(*now) + PATIENCE,

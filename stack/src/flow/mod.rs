@@ -94,7 +94,7 @@ pub struct FlowStatus {
     /// Payload sent.
     pub bytes: u32,
     /// Data has gone the other way than before, so an answer may soon follow.
-    pub turned: bool,
+    pub reversed: bool,
     /// It stopped at its budget, and has more to send.
     pub unfinished: bool,
     /// For each leg, its port if that was full.

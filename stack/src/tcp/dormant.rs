@@ -9,6 +9,7 @@ use super::congestion::Congestion;
 use super::connection::{Connection, Stream};
 use super::emit::TIMESTAMP_LEN;
 use super::output::LEAST_BUFFER;
+use super::patience::Patience;
 use super::receiver::{Receiver, RestingReceiver};
 use super::rtt::Rtt;
 use super::sender::{RestingSender, Sender};
@@ -163,7 +164,7 @@ impl Dormant {
             reopening: None,
             retransmits: 0,
             hole_seen: None,
-            patience: super::patience::Patience::NONE,
+            patience: Patience::NONE,
             last_sent_to: None,
         }
     }

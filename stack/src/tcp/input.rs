@@ -227,9 +227,10 @@ impl Connection {
     ) {
         let (stream, before) = (&mut self.streams[leg], cx.record.ledgers[leg]);
         let receiver = &mut stream.receiver;
-        if leg == Leg::Guest {
-            self.patience.on_answer(cx.now);
-            receiver.slack = self.patience.slack;
+        if leg == Leg::Guest
+            && let Some(slack) = self.patience.on_answer(cx.now)
+        {
+            receiver.slack = slack;
         }
         if cx.record.ecn != 0 {
             receiver.echo_congestion &= !segment.flags.has(Flags::CWR);

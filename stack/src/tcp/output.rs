@@ -2,7 +2,7 @@
 
 use super::connection::{Connection, Context, Fate, Stream};
 use super::emit::{Outgoing, TIMESTAMP_LEN, gso_kind};
-use super::receiver::Offer;
+use super::receiver::{Offer, Receiver};
 use super::sender::{Expiry, Plan};
 use super::{Flags, Seq};
 use crate::counters::SwitchReason;
@@ -259,7 +259,7 @@ impl Connection {
         self.on_sent(cx, to, &segment, pieces, out);
         self.streams[from].sender.on_sent(cx.now, plan, cx.runs);
         out.status.bytes += len;
-        out.status.turned |= self.last_sent_to.replace(to) == Some(from);
+        out.status.reversed |= self.last_sent_to.replace(to) == Some(from);
         if plan.again {
             cx.counters.retransmits[to] += u64::from(pieces);
             self.retransmits = self.retransmits.saturating_add(pieces);
@@ -280,8 +280,8 @@ impl Connection {
         (segment.seq, segment.flags) = (seq, segment.flags | flags);
         segment.sacks = self.streams[to].receiver.sack_blocks(cx);
         if to == Leg::Guest && segment.sacks[0].is_none() {
-            let covered = segment.ack.beyond(self.streams[to].receiver.acked);
-            out.links.allow_gap(self.patience.gap(covered, covered > 0));
+            let Receiver { acked, slack, .. } = self.streams[to].receiver;
+            out.links.allow_gap(self.patience.gap(segment.ack.beyond(acked), slack > 0));
         }
         segment.send(cx.record, to, &[], out.links)?;
         self.on_sent(cx, to, &segment, 1, out);

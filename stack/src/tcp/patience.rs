@@ -19,27 +19,27 @@ const MOST_UNHURRIED: u32 = 192 << 10;
 
 pub struct Patience {
     /// When a guest that is the server got data that it has not answered.
-    asked_at: Instant,
-    pub slack: Micros,
+    asked_at: Option<Instant>,
+    slack: Micros,
     unhurried: u32,
 }
 
 impl Patience {
-    pub const NONE: Self = Self { asked_at: Instant::NEVER, slack: 0, unhurried: 0 };
+    pub const NONE: Self = Self { asked_at: None, slack: 0, unhurried: 0 };
 
     pub fn on_request(&mut self, now: Instant) {
-        self.asked_at = now;
+        self.asked_at = Some(now);
     }
 
-    pub fn on_answer(&mut self, now: Instant) {
-        if self.asked_at != Instant::NEVER {
-            self.slack = (now.since(self.asked_at) / PART).min(MOST_SLACK);
-            self.asked_at = Instant::NEVER;
-        }
+    /// Notes data from the guest. If that begins an answer, returns how long its ACK may wait.
+    pub fn on_answer(&mut self, now: Instant) -> Option<Micros> {
+        let asked_at = self.asked_at.take()?;
+        self.slack = (now.since(asked_at) / PART).min(MOST_SLACK);
+        Some(self.slack)
     }
 
     /// How long after the guest's last interrupt the one for a frame may come. `is_alone` means
-    /// that no earlier data is on its way to the guest.
+    /// that it is a request with no data ahead of it, or the first ACK of an answer.
     pub fn gap(&mut self, bytes: u32, is_alone: bool) -> Micros {
         self.unhurried += bytes;
         let gap = match bytes {

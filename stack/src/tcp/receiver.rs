@@ -50,7 +50,7 @@ pub struct Receiver {
     fin_at: Option<Seq>,
     /// Congestion was met, and the sender has not yet answered with CWR (RFC 3168).
     pub echo_congestion: bool,
-    /// A wait for an ACK that the sender would not notice.
+    /// A wait for the next ACK that the sender would not notice.
     pub slack: Micros,
 }
 
@@ -213,6 +213,7 @@ impl Receiver {
     pub fn on_sent(&mut self, ack: Seq, edge: Seq, heeded: bool) {
         if heeded {
             (self.acked, self.told_edge, self.ack_at) = (ack, edge, Instant::NEVER);
+            self.slack = 0;
         }
         self.offered = self.offered.max(edge);
     }

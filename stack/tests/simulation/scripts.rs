@@ -40,14 +40,15 @@ impl<'a> Script<'a> {
         let config = PortConfig { offload: true, congestion, ..PortConfig::default() };
         Self::open_on(
             Middle::new(Box::leak(Box::default()), 8 << 20, config, [Offloads::ALL; 2]),
+            Guest,
             change,
         )
     }
 
-    fn open_on(middle: Middle<'a>, change: impl Fn(Leg, &mut Packet)) -> Self {
+    fn open_on(middle: Middle<'a>, client: Leg, change: impl Fn(Leg, &mut Packet)) -> Self {
         let mut script =
             Self { middle, now: 0, acks: [0; 2], windows: [8000; 2], clocks: [100; 2] };
-        for (from, flags, pause) in [(Guest, SYN, 10 * MS), (Wire, SYN | ACK, 50)] {
+        for (from, flags, pause) in [(client, SYN, 10 * MS), (client.other(), SYN | ACK, 50)] {
             let (mss, seq) = (Some(MSS as u16 + 12), START[from] - 1);
             let mut syn = Packet {
                 seq,
@@ -65,8 +66,8 @@ impl<'a> Script<'a> {
             assert_eq!(script.put(from, syn), Verdict::Forward);
             script.now += pause;
         }
-        assert_eq!(script.ack(Guest, 0), Verdict::Forward);
-        script.ack(Wire, 0);
+        assert_eq!(script.ack(client, 0), Verdict::Forward);
+        script.ack(client.other(), 0);
         script.middle.ports.sent.clear();
         script
     }
@@ -509,11 +510,34 @@ fn a_connection_finds_an_address_that_is_forgotten_but_a_repeated_syn_is_flooded
 }
 
 #[test]
+fn only_the_first_ack_of_a_slow_servers_answer_waits() {
+    for (client, waits) in [(Wire, true), (Guest, false)] {
+        let (mut arena, config) =
+            (Vec::new(), PortConfig { offload: true, ..PortConfig::default() });
+        let middle = Middle::new(&mut arena, 8 << 20, config, [Offloads::ALL; 2]);
+        let mut script = Script::open_on(middle, client, |_, _| {});
+        script.data(Wire, 0, 100);
+        script.ack(Guest, 100);
+        script.wait(16 * MS);
+        script.sent(Guest);
+        let acks = |script: &mut Script| script.sent(Guest).iter().map(|packet| packet.ack).max();
+        for (end, waits) in [(500, waits), (1000, false)] {
+            script.data(Guest, end - 500, 500);
+            script.acks[Wire] = end;
+            script.data(Wire, 100, 0);
+            assert_eq!(acks(&mut script), (!waits).then_some(end), "{client:?}");
+            script.wait(2 * MS);
+            assert_eq!(acks(&mut script), waits.then_some(end), "{client:?}");
+        }
+    }
+}
+
+#[test]
 fn a_damaged_arena_yields_the_right_bytes_or_a_reset() {
     let mut arena = Vec::new();
     let config = PortConfig { offload: true, ..PortConfig::default() };
     let start = |memory| Middle::new(memory, 128 << 10, config, [Offloads::ALL; 2]);
-    let mut script = Script::open_on(start(&mut arena), |_, _| {});
+    let mut script = Script::open_on(start(&mut arena), Guest, |_, _| {});
     [Guest, Wire]
         .into_iter()
         .for_each(|from| assert_eq!(script.data(from, 0, 9000), Verdict::Consumed));

@@ -22,7 +22,7 @@ pub enum Event {
     Station([u8; 6]),
 }
 
-pub struct Common {
+pub struct Hub {
     started: Instant,
     /// By [`Gate`], for those that belong to a port.
     pub(super) meters: Box<[Meter]>,
@@ -36,7 +36,7 @@ pub fn doorbell() -> nix::Result<EventFd> {
     EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
 }
 
-impl Common {
+impl Hub {
     pub fn new() -> nix::Result<&'static Self> {
         Ok(Box::leak(Box::new(Self {
             started: Instant::now(),

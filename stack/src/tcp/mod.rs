@@ -26,6 +26,7 @@ mod scoreboard;
 mod segment;
 mod sender;
 mod seq;
+mod stride;
 mod too_big;
 
 pub use connection::{Connection, Context, Fate, Shared};

@@ -19,8 +19,7 @@ const MAX_FRAME: u32 = 65535 - 14 - 40 - 32;
 pub const LEAST_BUFFER: u32 = 512 << 10;
 /// However full the pool is. It is two units of the coarsest window scale, so it never rounds to zero.
 const LEAST_WINDOW: u32 = 2 << 14;
-/// How much of a guest's data one ACK may cover. Each ACK costs the guest an interrupt.
-const GUEST_STRETCH: u32 = 32 << 10;
+
 const GUEST_STEP: u32 = 128 << 10;
 /// Data beyond a hole is discarded after this much silence.
 const HOLE_PATIENCE: Micros = 120 * SECOND;
@@ -179,8 +178,12 @@ impl Connection {
             self.send_bare(cx, to, Flags::NONE, ledger.delivered.back(1), out)?;
             self.streams[from].question_due = false;
         }
-        let mss = self.streams[to].sender.mss();
-        let stretch = if to == Leg::Guest { GUEST_STRETCH } else { mss + 1 };
+        let Stream { sender, receiver, .. } = &mut self.streams[to];
+        if cx.now >= receiver.deadline() {
+            receiver.stride.on_silence();
+        }
+        let mss = sender.mss();
+        let stretch = if to == Leg::Guest { receiver.stride.bytes() } else { mss + 1 };
         while self.ack_due(cx, to, stretch, mss) {
             // An end that has shrunk its window ignores a sequence number beyond it.
             let seq = self.streams[from]

@@ -4,6 +4,7 @@
 //! sharing one with those that follow: the ACKs and the large frames of a bulk transfer, and the
 //! requests to a server that takes far longer to answer than they would wait.
 
+use super::stride::BULK;
 use crate::time::{Instant, MILLI, Micros};
 
 /// The time between two interrupts, for a bulk transfer and at most.
@@ -12,8 +13,7 @@ const LONGEST_GAP: Micros = MILLI;
 /// A request, or the ACK of its answer, may wait this part of the time that the last answer took.
 const PART: Micros = 8;
 const MOST_SLACK: Micros = 4 * MILLI;
-/// A frame is part of a bulk transfer if it carries or acknowledges this much.
-const BULK: u32 = 32 << 10;
+
 /// After this much without an interrupt, an end could run out of window.
 const MOST_UNHURRIED: u32 = 192 << 10;
 

@@ -2,6 +2,7 @@
 
 use super::connection::Context;
 use super::reassembly::Reassembly;
+use super::stride::{BULK, SILENCE, Stride};
 use super::{Flags, Segment, Seq};
 use crate::flow::Leg;
 use crate::frame::Payload;
@@ -52,6 +53,8 @@ pub struct Receiver {
     pub echo_congestion: bool,
     /// A wait for the next ACK that the sender would not notice.
     pub slack: Micros,
+    /// Only a guest's ever grows long.
+    pub stride: Stride,
 }
 
 impl Receiver {
@@ -69,6 +72,7 @@ impl Receiver {
             fin_at: None,
             echo_congestion: false,
             slack: 0,
+            stride: Stride::SHORT,
         }
     }
 
@@ -130,6 +134,12 @@ impl Receiver {
                 let received = self.reassembly.advance(cx.islands, end);
                 ledger.received = received;
                 cx.counters.terminated_bytes[leg] += u64::from(received - before);
+                if leg == Leg::Guest && end - start >= BULK {
+                    self.stride.on_bulk();
+                    if self.stride.is_long() && self.ack_at > cx.now {
+                        self.ack_at = cx.now + SILENCE;
+                    }
+                }
                 self.ack_by(cx.now + ACK_DELAY.max(self.slack));
             } else if self.reassembly.insert(cx.islands, start, end) {
                 self.note_duplicate(start, end);
@@ -191,7 +201,9 @@ impl Receiver {
         let worth_an_update = ledger.fin == 0 && gain > 0 && (known < mss || gain >= known / 2);
         // The real end has acknowledged everything, so a bridge would have delivered an ACK by now.
         let confirmed = ledger.is_settled() && ledger.delivered != self.acked;
-        let can_wait = self.slack >= ACK_DELAY && self.ack_at != Instant::NEVER && ledger.fin == 0;
+        let can_wait = (self.slack >= ACK_DELAY || self.stride.is_long())
+            && self.ack_at != Instant::NEVER
+            && ledger.fin == 0;
         now >= self.ack_at
             || self.lone_acks > 0
             || self.reassembly.has_news()

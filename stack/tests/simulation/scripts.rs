@@ -533,6 +533,37 @@ fn only_the_first_ack_of_a_slow_servers_answer_waits() {
 }
 
 #[test]
+fn a_guest_that_sends_flat_out_gets_few_acks_and_one_that_waits_for_them_seldom_waits() {
+    const FRAME: u32 = 60_000;
+    // The ACKs for 1,000 frames, and how often a guest with this send buffer had to wait.
+    let upload = |buffer: u32| {
+        let (mut script, mut acked, mut acks, mut waits) = (Script::open(), 0, 0, 0);
+        script.windows[Wire] = 65535;
+        script.ack(Wire, 0);
+        for start in (0..1000).map(|frame| frame * FRAME) {
+            if start + FRAME - acked > buffer {
+                script.wait(500);
+                (acked, waits) = (script.last_ack(Guest).expect("an ACK"), waits + 1);
+            }
+            script.data(Guest, start, FRAME);
+            while script.acks[Wire] < start + FRAME {
+                script.wait(20);
+                if let Some(last) = script.sent(Wire).last() {
+                    script.ack(Wire, last.seq + last.payload.len() as u32);
+                }
+            }
+            for packet in script.sent(Guest) {
+                (acked, acks) = (packet.ack, acks + 1);
+            }
+        }
+        (acks, waits)
+    };
+    let [large, small] = [4 << 20, 128 << 10].map(upload);
+    assert!(large.0 < 400 && large.1 == 0, "{large:?}");
+    assert!(small.0 > 900 && (1..=6).contains(&small.1), "{small:?}");
+}
+
+#[test]
 fn a_damaged_arena_yields_the_right_bytes_or_a_reset() {
     let mut arena = Vec::new();
     let config = PortConfig { offload: true, ..PortConfig::default() };

@@ -38,6 +38,14 @@ pub struct Port {
     pub counters: PortCounters,
 }
 
+impl Port {
+    /// A guest that has stopped may go on elsewhere, and would never get what is acknowledged here.
+    #[inline]
+    pub fn takes_over(&self) -> bool {
+        self.config.offload && self.is_running
+    }
+}
+
 /// One shard's switch and TCP.
 pub struct Stack<'a> {
     pub(crate) shard: Shard,

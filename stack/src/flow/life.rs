@@ -93,7 +93,7 @@ impl<'a> Stack<'a> {
         rest: &(impl Payload + ?Sized),
     ) -> Verdict {
         let flags = Flags::of(frame.transport());
-        let offload = self.ports[self.flows.port(flow, Leg::Guest).index()].config.offload;
+        let offload = self.ports[self.flows.port(flow, Leg::Guest).index()].takes_over();
         let terminated = match self.flows.get(flow) {
             (_, State::Switched(switched)) if !flags.is_first_syn() => {
                 let could_return = switched.can_return();
@@ -218,7 +218,9 @@ impl<'a> Stack<'a> {
             Progress::Complete if !PortId(record.ports[Leg::Wire]).is_uplink() => {
                 SwitchReason::Local
             }
-            Progress::Complete if !config.offload => SwitchReason::OffloadOff,
+            Progress::Complete if !self.ports[guest.index()].takes_over() => {
+                SwitchReason::OffloadOff
+            }
             Progress::Complete if self.shared.pool.room(guest) < LEAST_ROOM => {
                 SwitchReason::NoMemory
             }

@@ -8,7 +8,7 @@ use tcps_stack::{
     CongestionControl, DropReason, Leg, Offloads, PortConfig, PortId, SwitchReason, Target, Verdict,
 };
 
-use crate::middle::Middle;
+use crate::middle::{GUEST, Middle};
 use crate::packet::*;
 
 const MS: u64 = 1000;
@@ -420,6 +420,32 @@ fn an_icmp_message_counts_only_if_it_quotes_bytes_in_flight() {
     };
     assert_eq!(too_big(&mut script, 10_000), (REFUSED, None));
     assert_eq!(too_big(&mut script, 3000), (Verdict::Forward, Some((0, 600))));
+}
+
+/// A guest's last frames can still be waiting when it has migrated away.
+#[test]
+fn a_connection_is_not_taken_over_again_until_its_guest_is_back() {
+    let mut script = Script::open();
+    script.middle.stack.hand_back(tcps_stack::Instant(script.now), GUEST);
+    script.wait(MS);
+    for (device, verdict) in [(None, Verdict::Forward), (Some(Offloads::ALL), Verdict::Consumed)] {
+        script.middle.stack.set_device(GUEST, device);
+        script.ack(Guest, 0);
+        script.ack(Wire, 0);
+        assert_eq!(script.data(Wire, 0, 10), verdict);
+    }
+}
+
+#[test]
+fn a_handshake_that_ends_after_its_guest_has_stopped_is_switched() {
+    let mut script = Script::open();
+    script.flag(Wire, 0, RST);
+    script.flag(Wire, u32::MAX, SYN);
+    script.flag(Guest, u32::MAX, SYN | ACK);
+    script.middle.stack.set_device(GUEST, None);
+    script.ack(Wire, 0);
+    assert_eq!(script.data(Wire, 0, 10), Verdict::Forward);
+    assert_eq!(script.middle.counters().switched_by[SwitchReason::OffloadOff as usize], 1);
 }
 
 #[test]

@@ -128,9 +128,9 @@ impl Driver {
         driver.reconnect().map(|()| driver)
     }
 
-    /// Whether the backend has agreed to take unfinished frames.
+    /// Whether the backend has agreed to take large, unfinished frames.
     pub fn has_offloads(&self) -> bool {
-        self.setup.features & 1 << VIRTIO_NET_F_CSUM != 0
+        self.setup.features & 1 << VIRTIO_NET_F_HOST_TSO4 != 0
     }
 
     /// Sends and receives on this pair from now on.

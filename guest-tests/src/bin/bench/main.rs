@@ -48,15 +48,16 @@ fn main() -> Result<()> {
         );
     }
     let mut table = Table::new()?;
+    let path = tcps_guest_tests::target_directory()?.join("bench.json");
     for (name, run) in SECTIONS {
         if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
             println!("==> {name}");
             run(&mut table)?;
+            // A later section that fails, or Ctrl-C, then costs nothing that was measured.
+            std::fs::write(&path, format!("{:#}\n", table.json()))?;
         }
     }
     table.print();
-    let path = tcps_guest_tests::target_directory()?.join("bench.json");
-    std::fs::write(&path, format!("{:#}\n", table.json()))?;
     println!("\nWrote {}", path.display());
     let path = path.with_extension("svg");
     if plot::draw(&table.rows, &path)? {

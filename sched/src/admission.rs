@@ -12,7 +12,7 @@ const ANSWER_TIME: u32 = 20_000;
 const EPOCH: u64 = 50_000;
 /// While it guards, one connection is let through for this many frames of established ones, and
 /// this many in each epoch anyway.
-const PRICE: u32 = 64;
+const PRICE: u32 = 128;
 const LEAST: u32 = 3;
 /// In epochs: a trial of holding back, and then the hold, if the trial has shown a gain.
 const TRIAL: u32 = 4;
@@ -173,7 +173,7 @@ mod tests {
     #[test]
     fn new_connections_that_slow_established_ones_get_a_small_share() {
         let [established, new] = shares(6);
-        assert!(established > 0.88 && new > 0.1, "{established} {new}");
+        assert!(established > 0.92 && new > 0.07, "{established} {new}");
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
-use tcps_guest_tests::{Family, Host, Job, figure};
+use tcps_guest_tests::{Family, Host, Job, figure, spread};
 
 use crate::plot::{Figure, Kind};
 use crate::server::{Busy, PAGE, Server, VARIANTS, numbers};
@@ -192,13 +192,14 @@ pub fn web_server(servers: &[Server], rounds: usize) -> Result<Figure> {
     // The load that saturates `sched` sets the scale. This also warms every server up.
     let mut peak = 0.0;
     for server in servers {
+        let run = |rate| load(server, rate).and_then(|run| server.settle().map(|()| run.0));
         let mut rate = 1000.0;
-        peak = loop {
-            match load(server, rate).and_then(|run| server.settle().map(|()| run.0))? {
-                completed if completed < 0.95 * rate || server.name != "sched" => break completed,
-                _ => rate *= 1.5,
-            }
-        };
+        while run(rate)? >= 0.95 * rate && server.name == "sched" {
+            rate *= 1.5;
+        }
+        if server.name == "sched" {
+            peak = spread([run(rate)?, run(rate)?, run(rate)?].into_iter())[1];
+        }
     }
     let points = [0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0]
         .map(|factor| (factor * (peak / 100.0).round() * 100.0).round());

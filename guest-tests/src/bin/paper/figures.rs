@@ -1,28 +1,20 @@
-//! The five experiments. The variants take turns at each point of each round.
+//! The experiments. The variants take turns at each point of each round.
 
 use std::process::Command;
 
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
-use tcps_guest_tests::{Family, Host, Job, figure, spread};
+use tcps_guest_tests::{Host, figure};
 
+use crate::loads::{self, Load, SECONDS, start_blocks};
 use crate::plot::{Figure, Kind};
-use crate::server::{Busy, PAGE, Server, VARIANTS, numbers};
+use crate::server::{Server, VARIANTS, numbers};
 
-const SECONDS: f64 = 2.0;
-
-fn blocks(server: &Server, count: u32, seconds: f64) -> Result<Job> {
-    let client = server
-        .client(&format!("drive {} blocks count={count} seconds={seconds}", server.blocks))?;
-    client.wait_for("connected").map(|()| client)
-}
-
-/// `measure` gives the value for one server at one point, and how busy the two cores were.
 fn sweep(
     mut figure: Figure,
     (servers, rounds): (&[Server], usize),
     points: &[f64],
-    measure: impl Fn(&Server, f64) -> Result<(f64, Busy)>,
+    measure: Load,
 ) -> Result<Figure> {
     for (round, &point) in
         (1..=rounds).flat_map(|round| points.iter().map(move |point| (round, point)))
@@ -46,15 +38,7 @@ pub fn connections(servers: &[Server], rounds: usize) -> Result<Figure> {
         "Mbit/s",
         Kind::Lines,
     );
-    sweep(
-        plot,
-        (servers, rounds),
-        &[1.0, 4.0, 16.0, 64.0, 256.0, 1024.0, 4096.0],
-        |server, count| {
-            let (output, busy) = server.finish(blocks(server, count as u32, SECONDS)?)?;
-            Ok((figure(&output, " Mbit/s")?, busy))
-        },
-    )
+    sweep(plot, (servers, rounds), &[1.0, 4.0, 16.0, 64.0, 256.0, 1024.0, 4096.0], loads::blocks)
 }
 
 pub fn cpu_time(servers: &[Server], rounds: usize) -> Result<Figure> {
@@ -79,7 +63,7 @@ pub fn cpu_time(servers: &[Server], rounds: usize) -> Result<Figure> {
                 ppe[11],
             ])
         };
-        let (client, before) = (blocks(server, 256, 3.0 * SECONDS)?, ticks()?);
+        let (client, before) = (start_blocks(server, 256, 3.0 * SECONDS)?, ticks()?);
         std::thread::sleep(std::time::Duration::from_secs_f64(2.0 * SECONDS));
         let used: Vec<_> =
             ticks()?.iter().zip(before).map(|(after, before)| after - before).collect();
@@ -118,7 +102,7 @@ pub fn cache_misses(servers: &[Server], rounds: usize) -> Result<Figure> {
         Kind::Bars,
     );
     for server in (0..rounds).flat_map(|_| servers) {
-        let client = blocks(server, 256, 2.0 * SECONDS)?;
+        let client = start_blocks(server, 256, 2.0 * SECONDS)?;
         let misses = count(&format!("sleep {SECONDS}")).context("perf has counted nothing")?;
         let kilobytes = figure(&client.finish()?, " Mbit/s")? * 1e6 / 8192.0 * SECONDS;
         plot.add(server.name, "last level", misses / kilobytes, None);
@@ -144,7 +128,8 @@ fn simulated_misses(rounds: usize) -> Result<Figure> {
     ];
     for name in (0..rounds).flat_map(|_| &VARIANTS[1..]) {
         let mut server = Server::boot(name, &valgrind)?;
-        let kilobytes = figure(&blocks(&server, 256, 3.0 * SECONDS)?.finish()?, " bytes")? / 1024.0;
+        let kilobytes =
+            figure(&start_blocks(&server, 256, 3.0 * SECONDS)?.finish()?, " bytes")? / 1024.0;
         server.bed.tcps_mut().end(Signal::SIGTERM)?;
         let log = server.bed.tcps().log().replace(',', "");
         for (level, label) in
@@ -166,48 +151,49 @@ pub fn short_lived(servers: &[Server], rounds: usize) -> Result<Figure> {
         "Mbit/s",
         Kind::Lines,
     );
-    sweep(plot, (servers, rounds), &[0.0, 500.0, 1000.0, 2000.0, 4000.0, 8000.0], |server, rate| {
-        let long = blocks(server, 8, 1.5 * SECONDS)?;
-        let _short = server.client(&format!("rush {} rate={rate} seconds=60", server.blocks))?;
-        let (output, busy) = server.finish(long)?;
-        Ok((figure(&output, " Mbit/s")?, busy))
-    })
+    let points = [0.0, 500.0, 1000.0, 2000.0, 4000.0, 8000.0];
+    sweep(plot, (servers, rounds), &points, loads::beside_short_ones)
 }
 
 pub fn web_server(servers: &[Server], rounds: usize) -> Result<Figure> {
-    let load = |server: &Server, rate: f64| {
-        let address = server.guest.ip(Family::V4);
-        let client = server.client(&format!(
-            "rush {address}:80 get=/page size={PAGE} rate={rate} seconds={}",
-            2.0 * SECONDS
-        ))?;
-        let (output, busy) = server.finish(client)?;
-        let offered = figure(&output, " offered/s")?;
-        anyhow::ensure!(
-            offered > 0.95 * rate,
-            "the client could offer only {offered} of {rate} requests a second"
-        );
-        Ok((figure(&output, " completed/s")?, busy))
-    };
-    // The load that saturates `sched` sets the scale. This also warms every server up.
-    let mut peak = 0.0;
+    // To warm them up.
     for server in servers {
-        let run = |rate| load(server, rate).and_then(|run| server.settle().map(|()| run.0));
-        let mut rate = 1000.0;
-        while run(rate)? >= 0.95 * rate && server.name == "sched" {
-            rate *= 1.5;
-        }
-        if server.name == "sched" {
-            peak = spread([run(rate)?, run(rate)?, run(rate)?].into_iter())[1];
-        }
+        loads::pages(server, 1000.0).and_then(|_| server.settle())?;
     }
-    let points = [0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0]
-        .map(|factor| (factor * (peak / 100.0).round() * 100.0).round());
+    let capacity = loads::capacity(loads::sched(servers)?)?;
+    let points = [0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0].map(|factor| factor * capacity);
     let plot = Figure::new(
         "Figure 11: nginx with 32 KB pages",
         "requests offered per second",
         "completed within a second, per second",
         Kind::Lines,
     );
-    sweep(plot, (servers, rounds), &points, load)
+    sweep(plot, (servers, rounds), &points, loads::pages)
+}
+
+/// A machine's speed can drift too much between the points of a sweep to compare them. So this
+/// runs two points back to back, many times, and in alternating order.
+pub fn kept(servers: &[Server], rounds: usize) -> Result<Figure> {
+    let mut plot = Figure::new("What sched keeps of its peak", "figure: loads", "%", Kind::Bars);
+    let server = loads::sched(servers)?;
+    let saturating = 1.25 * loads::capacity(server)?;
+    let cases: [(&str, Load, [f64; 2]); 5] = [
+        ("7: 256 / 64", loads::blocks, [64.0, 256.0]),
+        ("7: 256 / 1024", loads::blocks, [1024.0, 256.0]),
+        ("10: 2000 / 0", loads::beside_short_ones, [0.0, 2000.0]),
+        ("10: 8000 / 0", loads::beside_short_ones, [0.0, 8000.0]),
+        ("11: 2× / 1×", loads::pages, [saturating, 2.0 * saturating]),
+    ];
+    for (name, load, points) in cases {
+        for round in 0..5 * rounds {
+            let mut values = [0.0; 2];
+            for side in [round % 2, 1 - round % 2] {
+                values[side] = load(server, points[side])?.0;
+                server.settle()?;
+            }
+            println!("    figure {name}: {values:.0?} at {points:?}");
+            plot.add(server.name, name, 100.0 * values[1] / values[0].max(1.0), None);
+        }
+    }
+    Ok(plot)
 }

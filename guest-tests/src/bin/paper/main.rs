@@ -3,6 +3,7 @@
 //! `tcps-paper DIRECTORY [FIGURE...]` writes a plot and its data for each figure.
 
 mod figures;
+mod loads;
 mod plot;
 mod server;
 
@@ -15,12 +16,13 @@ use server::Server;
 
 type Experiment = fn(&[Server], usize) -> Result<Figure>;
 
-const FIGURES: [(&str, Experiment); 5] = [
+const FIGURES: [(&str, Experiment); 6] = [
     ("7", figures::connections),
     ("8", figures::cpu_time),
     ("9", figures::cache_misses),
     ("10", figures::short_lived),
     ("11", figures::web_server),
+    ("kept", figures::kept),
 ];
 
 fn main() -> Result<()> {
@@ -29,7 +31,7 @@ fn main() -> Result<()> {
         PathBuf::from(arguments.next().context("usage: tcps-paper DIRECTORY [FIGURE...]")?);
     let wanted: Vec<_> = arguments.collect();
     let is_known = |name: &String| FIGURES.iter().any(|figure| figure.0 == name);
-    ensure!(wanted.iter().all(is_known), "the figures are 7, 8, 9, 10 and 11");
+    ensure!(wanted.iter().all(is_known), "the figures are 7, 8, 9, 10, 11 and kept");
     let rounds = std::env::var("TCPS_BENCH_ROUNDS").map_or(Some(3), |text| text.parse().ok());
     let rounds = rounds
         .filter(|&rounds| rounds > 0)

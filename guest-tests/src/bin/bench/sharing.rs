@@ -9,6 +9,7 @@ use tcps_guest_tests::driver::{OFFLOADS, PLAIN};
 use tcps_guest_tests::frames::{BROADCAST, Flood, SYN, Station, raw_socket};
 use tcps_guest_tests::{
     Backend, Family, Host, Job, NamespaceGuest, Tcps, Testbed, Wire, converse, cpus, figure, serve,
+    wait_until,
 };
 use tcps_sched::{Class, Limits, Placement, QueueId, Scheduler};
 
@@ -189,6 +190,12 @@ pub fn scarce_ppe(table: &mut Table) -> Result<()> {
             ("UDP", Load::Datagrams),
         ] {
             let runs = repeat(table, || {
+                let mut sent = [-1.0; 2];
+                wait_until("the last run's datagrams to leave the guest", 60, || {
+                    std::thread::sleep(Duration::from_millis(100));
+                    let now = totals("from_guest")?[0];
+                    Ok(std::mem::replace(&mut sent, now) == now)
+                })?;
                 let _jobs = start_all(&bed, &[(heavy, one), (light, load)], upload, 10)?;
                 let direction = if upload { "from_guest" } else { "to_guest" };
                 let [before, after] = [(); 2].map(|()| {

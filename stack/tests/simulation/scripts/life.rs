@@ -1,0 +1,136 @@
+//! When a connection is taken over, handed back and given up.
+
+use super::*;
+
+#[test]
+fn an_end_that_never_answers_costs_both_ends_a_reset_after_a_quarter_of_an_hour() {
+    let mut script = Script::open();
+    script.data(Guest, 0, 100);
+    script.wait(900_000 * MS);
+    assert!(!script.sent(Guest).iter().any(|packet| packet.has(RST)));
+    script.wait(60_000 * MS);
+    assert!(Leg::BOTH.map(|leg| script.sent(leg).pop().unwrap()).iter().all(|last| last.has(RST)));
+    assert_eq!((script.middle.stack.usage().flows, script.middle.counters().timeouts), (0, 1));
+}
+
+#[test]
+fn a_reset_for_a_guest_that_never_comes_back_is_forgotten() {
+    let mut script = Script::open();
+    script.middle.ports.full[Guest] = true;
+    script.flag(Wire, 0, RST);
+    script.wait(3600 * 1000 * MS);
+    assert_eq!(script.middle.stack.usage().flows, 1);
+    script.wait(3 * 3600 * 1000 * MS);
+    assert_eq!(script.middle.stack.usage().flows, 0);
+}
+
+#[test]
+fn a_quiet_connection_lies_dormant_and_goes_on_where_it_was() {
+    let mut script = Script::open();
+    assert_eq!(script.middle.stack.usage().awake, 0);
+    script.data(Guest, 0, 100);
+    script.ack(Wire, 100);
+    for (pause, awake) in [(9_000, 1), (2_000, 0)] {
+        script.wait(pause * MS);
+        assert_eq!(script.middle.stack.usage().awake, awake);
+    }
+    assert_eq!(script.segments(), [0]);
+    script.data(Guest, 100, 50);
+    script.wait(5 * MS);
+    assert_eq!((script.segments(), script.last_ack(Guest)), (vec![100], Some(150)));
+}
+
+#[test]
+fn a_connection_that_is_idle_for_hours_is_handed_back_without_a_word() {
+    let mut script = Script::open();
+    script.wait(2 * 3600 * 1000 * MS);
+    assert_eq!(script.middle.counters().terminated, 1);
+    script.wait(2 * 3600 * 1000 * MS);
+    assert!(script.middle.ports.sent.is_empty());
+    assert_eq!(
+        (script.middle.stack.usage().flows, script.data(Guest, 0, 10)),
+        (0, Verdict::Forward)
+    );
+}
+
+#[test]
+fn an_end_that_has_bytes_that_tcps_never_saw_gets_its_connection_back() {
+    let mut script = Script::open();
+    script.data(Guest, 0, 100);
+    for expected in [REFUSED, REFUSED, REFUSED, Verdict::Consumed, Verdict::Forward] {
+        assert_eq!(script.ack(Wire, 5000), expected);
+        script.wait(600 * MS);
+    }
+    assert_eq!(script.middle.counters().switched_by[SwitchReason::Unseen as usize], 1);
+}
+
+/// A guest's last frames can still be waiting when it has migrated away.
+#[test]
+fn a_connection_is_not_taken_over_again_until_its_guest_is_back() {
+    let mut script = Script::open();
+    script.middle.stack.hand_back(tcps_stack::Instant(script.now), GUEST);
+    script.wait(MS);
+    for (device, verdict) in [(None, Verdict::Forward), (Some(Offloads::ALL), Verdict::Consumed)] {
+        script.middle.stack.set_device(GUEST, device);
+        script.ack(Guest, 0);
+        script.ack(Wire, 0);
+        assert_eq!(script.data(Wire, 0, 10), verdict);
+    }
+}
+
+#[test]
+fn a_handshake_that_ends_after_its_guest_has_stopped_is_switched() {
+    let mut script = Script::open();
+    script.flag(Wire, 0, RST);
+    script.flag(Wire, u32::MAX, SYN);
+    script.flag(Guest, u32::MAX, SYN | ACK);
+    script.middle.stack.set_device(GUEST, None);
+    script.ack(Wire, 0);
+    assert_eq!(script.data(Wire, 0, 10), Verdict::Forward);
+    assert_eq!(script.middle.counters().switched_by[SwitchReason::OffloadOff as usize], 1);
+}
+
+#[test]
+fn what_this_kernel_may_lack_is_switched_too() {
+    type Change = fn(Leg, &mut Packet);
+    let cases: [(Change, _); 4] = [
+        (|_, syn| syn.unknown = Some(29), SwitchReason::Authenticated),
+        (
+            |from, syn| syn.flags |= if from == Guest { AE | CWR | ECE } else { CWR },
+            SwitchReason::UnknownOption,
+        ),
+        (|_, syn| syn.mss = Some(20), SwitchReason::UnknownOption),
+        (|_, syn| syn.shift = Some(15), SwitchReason::UnknownOption),
+    ];
+    for (change, reason) in cases {
+        let mut script = Script::open_with(change);
+        assert_eq!(script.data(Guest, 0, 10), Verdict::Forward);
+        assert_eq!(script.middle.counters().switched_by[reason as usize], 1);
+    }
+}
+
+#[test]
+fn a_connection_to_a_guest_that_was_silent_for_long_is_taken_over() {
+    for client in Leg::BOTH {
+        let mut script = Script::open();
+        script.flag(Wire, 0, RST);
+        script.wait(3600 * 1000 * MS);
+        for (from, flags) in [(client, SYN), (client.other(), SYN | ACK)] {
+            script.flag(from, u32::MAX, flags);
+        }
+        script.ack(client, 0);
+        assert_eq!(script.middle.counters().takeovers, 2);
+    }
+}
+
+#[test]
+fn a_connection_finds_an_address_that_is_forgotten_but_a_repeated_syn_is_flooded() {
+    let mut script = Script::open();
+    script.middle.stack.forget_addresses(PortId::UPLINK);
+    assert_eq!(script.flag(Guest, 0, RST), Verdict::Consumed);
+    assert_eq!(script.middle.target, Target::Port(PortId::UPLINK));
+    for _ in 0..2 {
+        script.flag(Guest, 500, SYN);
+        assert_eq!(script.middle.target, Target::Flood);
+    }
+}

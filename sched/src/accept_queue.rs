@@ -152,8 +152,8 @@ mod tests {
 
     /// Two connections are offered in each millisecond of a minute. The application takes one in
     /// every `interval` (which depends on the time), no sooner than `latency` after its SYN, and
-    /// speaks on one in `speaks`. Returns how many it took, and the longest wait after 20 seconds.
-    fn serve(interval: impl Fn(u64) -> f64, latency: u64, speaks: u32) -> (u32, u64) {
+    /// speaks on one in `speaks`. Returns how many it took, and the longest wait after `since`.
+    fn serve(interval: impl Fn(u64) -> f64, latency: u64, speaks: u32, since: u64) -> (u32, u64) {
         let (mut queue, mut waiting) = (AcceptQueue::default(), VecDeque::new());
         let (mut taken, mut longest, mut busy_until) = (0, 0, 0.0);
         for milli in 0..60_000 {
@@ -164,11 +164,10 @@ mod tests {
             }
             busy_until = f64::max(busy_until, milli as f64);
             while busy_until < (milli + 1) as f64
-                && let Some((ticket, since)) =
-                    waiting.pop_front_if(|next| next.1 + latency <= milli)
+                && let Some((ticket, came)) = waiting.pop_front_if(|next| next.1 + latency <= milli)
             {
                 (taken, busy_until) = (taken + 1, busy_until + interval(milli));
-                longest = if milli > 20_000 { longest.max(milli - since) } else { 0 };
+                longest = if milli > since { longest.max(milli - came) } else { 0 };
                 if taken % speaks == 0 {
                     queue.on_reply(ticket);
                 }
@@ -180,20 +179,20 @@ mod tests {
     #[test]
     fn a_busy_application_serves_as_many_and_sooner() {
         for (latency, speaks) in [(1, 1), (1, 4), (80, 1)] {
-            let (taken, longest) = serve(|_| 1.0, latency, speaks);
+            let (taken, longest) = serve(|_| 1.0, latency, speaks, 5000);
             assert!(taken > 59_000 && longest < 500, "{taken} {longest} at {latency} ms");
         }
     }
 
     #[test]
     fn an_application_that_is_offered_ten_times_what_it_can_serve_is_protected_too() {
-        let (taken, longest) = serve(|_| 5.0, 1, 1);
+        let (taken, longest) = serve(|_| 5.0, 1, 1, 20_000);
         assert!(taken > 11_800 && longest < 500, "{taken} {longest}");
     }
 
     #[test]
     fn the_limit_follows_a_busy_application_that_slows_down() {
-        let longest = serve(|milli| if milli < 15_000 { 0.6 } else { 6.0 }, 1, 1).1;
+        let longest = serve(|milli| if milli < 15_000 { 0.6 } else { 6.0 }, 1, 1, 20_000).1;
         assert!(longest < 600, "{longest}");
     }
 
@@ -204,7 +203,7 @@ mod tests {
             2300..7000 => 100.0,
             _ => 0.0,
         };
-        let longest = serve(interval, 1, 1).1;
+        let longest = serve(interval, 1, 1, 20_000).1;
         assert!(longest < 500, "{longest}");
     }
 
@@ -212,7 +211,7 @@ mod tests {
     fn a_slow_or_silent_application_with_time_to_spare_is_hardly_held_back() {
         let slow = [1, 60, 80, 150, 250, 400, 2000, 20_000].map(|latency| (latency, 1));
         for (latency, speaks) in slow.into_iter().chain([(1, u32::MAX), (1, 1000)]) {
-            let taken = serve(|_| 0.0, latency, speaks).0 + 2 * latency as u32;
+            let taken = serve(|_| 0.0, latency, speaks, 5000).0 + 2 * latency as u32;
             assert!(taken > 118_000, "{taken} at {latency} ms");
         }
     }

@@ -189,10 +189,16 @@ impl Flood {
         })
     }
 
+    /// It gives its CPU up after each few frames. Linux may otherwise leave a thread that has woken
+    /// waiting behind it until the next tick, whatever their priorities, and a real wire does no such thing.
     pub fn from_wire(namespace: &Netns, frame: impl Fn(u16) -> Vec<u8>) -> Result<Self> {
         let (socket, frames) = (raw_socket(namespace)?, (0..4096).map(frame).collect::<Vec<_>>());
         Self::start(move || {
-            Ok(frames.iter().filter(|frame| socket.send(frame).is_ok()).count() as u64)
+            let send = |batch: &[Vec<u8>]| {
+                std::thread::yield_now();
+                batch.iter().filter(|frame| socket.send(frame).is_ok()).count() as u64
+            };
+            Ok(frames.chunks(16).map(send).sum())
         })
     }
 

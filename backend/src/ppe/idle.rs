@@ -11,8 +11,9 @@ use super::pool::{Member, Task};
 
 /// How long the PPE goes on polling after its last work.
 const POLL_TIME: Duration = Duration::from_micros(20);
-/// While requests and answers follow each other this closely, it polls for the next one too.
-const ANSWER_TIME: Duration = Duration::from_micros(500);
+/// While requests and answers follow each other this closely, it polls for the next one too. Waking it
+/// costs each of them a guest's kick and a CPU's way out of idle, up to a tenth of this time.
+const ANSWER_TIME: Duration = Duration::from_millis(2);
 
 /// A PPE that was kept from its CPU this long by giving way shares it with a busy thread. For a
 /// while it then sleeps rather than polls, since the kernel favours a thread that wakes.

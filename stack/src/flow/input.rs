@@ -72,15 +72,15 @@ impl Receive<'_, '_> {
         rest: &(impl Payload + ?Sized),
     ) -> Verdict {
         let flags = Flags::of(frame.transport());
-        let offload = self.bridge.ports[self.flows.table.port(flow, Leg::Guest)].takes_over();
+        let guest = self.flows.table.port(flow, Leg::Guest);
+        let offload = self.bridge.ports[guest].takes_over();
         let terminated = match self.flows.table.get(flow) {
             (_, State::Switched(switched)) if !flags.is_first_syn() => {
                 let could_return = switched.can_return();
-                switched.on_payload(
-                    now,
-                    leg,
-                    frame.size().saturating_sub(frame.layout.payload.into()),
-                );
+                let len = frame.size().saturating_sub(frame.layout.payload.into());
+                if switched.on_payload(now, leg, len) {
+                    self.flows.shared.small_messages[guest.index()].refute();
+                }
                 if switched.pass(now, leg, flags, offload) {
                     self.watch_switched(now, flow, leg, frame, rest);
                 } else if could_return && !switched.can_return() {

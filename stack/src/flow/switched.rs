@@ -56,7 +56,8 @@ pub struct Switched {
     pub fin: [bool; 2],
     pub expires: Instant,
     pub watch: Watch,
-    messages: Messages,
+    /// They are followed only if it was switched for their size.
+    pub messages: Messages,
 }
 
 impl Switched {
@@ -100,15 +101,18 @@ impl Switched {
         matches!(self.watch, Watch::Return { .. })
     }
 
-    /// Notes the payload of a segment. A message that is not small ends the wait for a return.
+    /// Notes the payload of a segment. A message that is not small ends the wait for a return, and
+    /// then this returns true.
     #[inline]
-    pub fn on_payload(&mut self, now: Instant, leg: Leg, len: usize) {
+    pub fn on_payload(&mut self, now: Instant, leg: Leg, len: usize) -> bool {
         if self.reason == SwitchReason::SmallMessages
             && !self.messages.on_payload(leg, len)
             && let Watch::Return { not_before, .. } = &mut self.watch
         {
             *not_before = now;
+            return true;
         }
+        false
     }
 
     /// Returns whether [`observe`](Self::observe) should see the segment.

@@ -41,7 +41,10 @@ pub fn transmit(
             return status;
         }
         (_, State::Opening(handshake)) => handshake.deadline(),
-        (_, State::Switched(switched)) => switched.expires,
+        (_, State::Switched(switched)) => {
+            status.reversed |= switched.messages.take_reversal();
+            switched.expires
+        }
         (record, State::Resetting(resetting)) => {
             resetting.transmit(now, record, links, &mut status)
         }

@@ -61,8 +61,6 @@ pub struct Connection {
     /// When data from the wire last came out of order.
     pub(super) hole_seen: Option<Instant>,
     pub(super) moderation: IrqModeration,
-    /// The leg on which data was last sent.
-    pub(super) last_sent_to: Option<Leg>,
 }
 
 impl Connection {

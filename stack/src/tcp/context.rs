@@ -3,7 +3,10 @@
 use super::list::ListPool;
 use super::reassembly::OutOfOrderRange;
 use super::scoreboard::SentRange;
+use super::small_messages::Evidence;
 use crate::counters::PortCounters;
+use crate::ids::Leg;
+use crate::port::MAX_PORTS;
 use crate::store::pool::Pool;
 use crate::store::record::Record;
 use crate::time::Instant;
@@ -13,11 +16,18 @@ pub struct Shared<'a> {
     pub pool: Pool<'a>,
     pub sent_ranges: ListPool<SentRange>,
     pub out_of_order: ListPool<OutOfOrderRange>,
+    /// By port.
+    pub small_messages: [Evidence; MAX_PORTS],
 }
 
 impl<'a> Shared<'a> {
     pub fn new(pool: Pool<'a>, flows: u32) -> Self {
-        Self { pool, sent_ranges: ListPool::new(2 * flows), out_of_order: ListPool::new(2 * flows) }
+        Self {
+            pool,
+            sent_ranges: ListPool::new(2 * flows),
+            out_of_order: ListPool::new(2 * flows),
+            small_messages: [Evidence::default(); MAX_PORTS],
+        }
     }
 
     pub fn ranges_in_use(&self) -> u32 {
@@ -30,8 +40,9 @@ impl<'a> Shared<'a> {
         record: &'c mut Record,
         counters: &'c mut PortCounters,
     ) -> Context<'c, 'a> {
-        let Self { pool, sent_ranges, out_of_order } = self;
-        Context { now, record, counters, pool, sent_ranges, out_of_order }
+        let Self { pool, sent_ranges, out_of_order, small_messages } = self;
+        let small_messages = &mut small_messages[usize::from(record.ports[Leg::Guest])];
+        Context { now, record, counters, pool, sent_ranges, out_of_order, small_messages }
     }
 }
 
@@ -43,4 +54,6 @@ pub struct Context<'c, 'a> {
     pub pool: &'c mut Pool<'a>,
     pub sent_ranges: &'c mut ListPool<SentRange>,
     pub out_of_order: &'c mut ListPool<OutOfOrderRange>,
+    /// That of its guest's port.
+    pub small_messages: &'c mut Evidence,
 }

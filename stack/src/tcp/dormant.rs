@@ -180,7 +180,6 @@ impl Dormant {
             messages: Messages::NONE,
             hole_seen: None,
             moderation: IrqModeration::NONE,
-            last_sent_to: None,
         }
     }
 

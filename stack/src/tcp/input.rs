@@ -77,8 +77,7 @@ impl Input<'_, '_> {
         if self.cx.record.ledgers[leg.other()].reset != 0 {
             return TAKEN;
         }
-        if segment.len > 0 && small_messages::ends_takeover(self.conn, self.cx.record, leg, segment)
-        {
+        if segment.len > 0 && small_messages::ends_takeover(self.conn, &mut self.cx, leg, segment) {
             return (Verdict::Forward, Fate::HandedBack(SwitchReason::SmallMessages));
         }
         let stream = &mut self.conn.streams[leg];

@@ -31,7 +31,7 @@ mod rtt;
 mod scoreboard;
 pub mod segment;
 mod sender;
-mod small_messages;
+pub mod small_messages;
 mod stream;
 mod stretch_ack;
 mod sweep;

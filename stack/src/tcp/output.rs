@@ -8,6 +8,7 @@ use super::plan::{self, Plan};
 use super::receiver::Receiver;
 use super::segment::Flags;
 use super::sender::Expiry;
+use super::small_messages;
 use super::stream::Stream;
 use super::sweep::{self, Sweep};
 use super::window;
@@ -48,6 +49,7 @@ pub struct Output<'c, 'a, L> {
 
 impl<L: Links> Output<'_, '_, L> {
     pub fn transmit(&mut self, offloads: [Offloads; 2]) -> Fate {
+        self.status.reversed = self.conn.messages.take_reversal();
         self.conn.expire_holes(&mut self.cx);
         let held = self.cx.record.ledgers[Leg::Wire].held();
         self.conn.streams[Leg::Wire].is_backlogged = held > 0
@@ -295,11 +297,10 @@ impl<L: Links> Output<'_, '_, L> {
         let pieces = len.div_ceil(segment.mss).max(1);
         self.on_sent(to, &segment, pieces);
         self.status.bytes += len;
-        self.status.reversed |= self.conn.last_sent_to.replace(to) == Some(from);
         if plan.again {
             self.cx.counters.retransmits[to] += u64::from(pieces);
             self.conn.retransmits = self.conn.retransmits.saturating_add(pieces);
-            self.conn.messages.end_streak();
+            small_messages::end_streak(self.conn, &mut self.cx);
         }
         Ok(())
     }

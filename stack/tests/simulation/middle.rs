@@ -71,6 +71,8 @@ pub struct Middle<'a> {
     pub places: [PortId; 2],
     /// Where the latest frame would be switched to.
     pub target: Target,
+    /// How often the stack has said that a connection's data changed its direction.
+    pub reversals: u32,
     /// Flows that are due a call to `transmit`, and those that wait for a port.
     runnable: Vec<FlowId>,
     blocked: Vec<FlowId>,
@@ -102,6 +104,7 @@ impl<'a> Middle<'a> {
             ports: Ports::default(),
             places: PORTS,
             target: Target::Flood,
+            reversals: 0,
             runnable: Vec::new(),
             blocked: Vec::new(),
         }
@@ -154,6 +157,7 @@ impl<'a> Middle<'a> {
         self.runnable.dedup();
         while let Some(flow) = self.runnable.pop() {
             let status = self.stack.transmit(Instant(now), flow, budget, &mut self.ports);
+            self.reversals += u32::from(status.reversed);
             if status.closed {
                 self.stack.release(flow);
             } else if status.unfinished {

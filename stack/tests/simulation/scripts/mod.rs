@@ -52,8 +52,16 @@ impl<'a> Script<'a> {
     }
 
     fn open_on(middle: Middle<'a>, client: Leg, change: impl Fn(Leg, &mut Packet)) -> Self {
-        let mut script =
-            Self { middle, now: 0, acks: [0; 2], windows: [8000; 2], clocks: [100; 2] };
+        Self::open_at(middle, 0, client, change)
+    }
+
+    fn open_at(
+        middle: Middle<'a>,
+        now: u64,
+        client: Leg,
+        change: impl Fn(Leg, &mut Packet),
+    ) -> Self {
+        let mut script = Self { middle, now, acks: [0; 2], windows: [8000; 2], clocks: [100; 2] };
         for (from, flags, pause) in [(client, SYN, 10 * MS), (client.other(), SYN | ACK, 50)] {
             let (mss, seq) = (Some(MSS as u16 + 12), START[from] - 1);
             let mut syn = Packet {

@@ -58,3 +58,47 @@ fn a_slow_guest_a_distant_peer_and_larger_messages_stay_terminated() {
         assert!(!Exchange::new().run(1200, len, times), "{len} bytes, {times:?}");
     }
 }
+
+impl Exchange {
+    /// Another connection of the same guest takes this one's place.
+    fn reconnect(&mut self) {
+        self.script.flag(Guest, self.sent[Guest], RST);
+        self.script.wait(2000 * MS);
+        let Script { middle, now, .. } = std::mem::replace(&mut self.script, Script::open());
+        (self.script, self.sent) = (Script::open_at(middle, now, Guest, |_, _| {}), [0; 2]);
+    }
+}
+
+#[test]
+fn a_ports_connections_pool_their_small_messages_until_one_has_a_large_one() {
+    let mut exchange = Exchange::new();
+    let switched = [(); 4].map(|()| {
+        exchange.reconnect();
+        exchange.run(150, 100, [50; 2])
+    });
+    assert_eq!(switched, [false, false, false, true]);
+    exchange.reconnect();
+    assert!(!exchange.run(7, 100, [50; 2]), "each shows its own kind first");
+    assert!(exchange.run(2, 100, [50; 2]));
+    assert!(!exchange.run(2, 9000, [50; 2]));
+    exchange.reconnect();
+    assert!(!exchange.run(150, 100, [50; 2]));
+}
+
+#[test]
+fn a_guest_that_is_no_slower_than_its_busy_peer_is_not_the_bottleneck() {
+    let mut exchange = Exchange::new();
+    exchange.run(1, 100, [50; 2]);
+    assert!(exchange.run(600, 100, [3000; 2]));
+}
+
+#[test]
+fn the_turns_of_a_connection_are_reported_also_while_it_is_switched_for_small_messages() {
+    let mut exchange = Exchange::new();
+    for is_switched in [false, true] {
+        assert_eq!(exchange.run(400, 100, [50; 2]), is_switched);
+        let before = exchange.script.middle.reversals;
+        exchange.run(10, 100, [50; 2]);
+        assert_eq!(exchange.script.middle.reversals - before, 20);
+    }
+}

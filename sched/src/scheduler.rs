@@ -161,6 +161,12 @@ impl Scheduler {
         count
     }
 
+    /// How many items a queue has.
+    #[inline]
+    pub fn len(&self, id: QueueId) -> u16 {
+        self.queues.get(id.0 as usize).map_or(0, |queue| queue.len)
+    }
+
     /// Makes a queue's oldest item count as `count` fewer. At least one must be left of it.
     #[inline]
     pub fn shorten_run(&mut self, id: QueueId, count: u16) {

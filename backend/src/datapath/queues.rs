@@ -23,6 +23,9 @@ const PORT_FRAMES: u32 = 2048;
 /// Frames in a queue that many sockets share by design.
 const LONG_QUEUE_LEN: u16 = 4096;
 
+/// A UDP socket with this many frames of at least this size waiting gets more than it can take.
+const OVERLOAD: (u16, usize) = (48, 16 << 10);
+
 /// Each port has one set of queues for each direction. The flows' queues follow.
 const BOUND: u32 = SharedQueue::COUNT as u32;
 const HANDOFF: u32 = BOUND + BOUND_SOCKETS as u32;
@@ -187,6 +190,15 @@ impl Queues {
     #[inline]
     pub fn is_runnable(&self, queue: QueueId) -> bool {
         self.scheduler.is_runnable(queue)
+    }
+
+    /// Whether a run that must leave an uplink's ring is better dropped than parked. Copying the
+    /// backlog of a socket that cannot keep up would take the PPE as long as serving it does.
+    #[inline]
+    pub fn sheds(&self, run: &Run) -> bool {
+        matches!(run.route.socket, Socket::Datagram(_))
+            && run.frame.size() >= OVERLOAD.1
+            && self.scheduler.len(run.queue) >= OVERLOAD.0
     }
 
     /// The next runnable queue.

@@ -2,12 +2,13 @@
 //! slots back.
 //!
 //! A ring's slots go back in order, so one blocked run holds up all that follow it. A guest is slowed
-//! down by that for a short while. After that, or when an uplink's ring is half full, the run is parked.
+//! down by that for a short while. After that, or when an uplink's ring is half full, the run is parked,
+//! unless its queue [sheds](Queues::sheds) it.
 
 use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
 
-use tcps_stack::{Instant, MAX_PORTS, Micros, PortId};
+use tcps_stack::{DropReason, Instant, MAX_PORTS, Micros, PortId};
 
 use super::packet::{InRing, Packets, Place, RunId};
 use super::queues::Queues;
@@ -237,7 +238,15 @@ impl Rx {
                         true => {
                             now >= ticket.since + HOLD_LIMIT && ticket.run.is_some_and(is_blocked)
                         }
-                        false => behind > half,
+                        false if behind > half => {
+                            if let Some(run) = ticket.run.map(|run| packets.get(run))
+                                && queues.sheds(run)
+                            {
+                                run.place = Place::Lost(DropReason::QueueFull);
+                            }
+                            true
+                        }
+                        false => false,
                     }
                 });
                 port.is_pending |=

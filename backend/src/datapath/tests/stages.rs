@@ -269,3 +269,19 @@ fn an_idle_shard_sleeps_for_long_and_a_turn_visits_no_idle_port() {
     assert!(rig.sleep_time() > 1000 * MS);
     assert_eq!(c.side().visits, visits);
 }
+
+#[test]
+fn a_backlog_of_large_datagrams_is_dropped_in_the_ring_and_other_sockets_lose_nothing() {
+    let (mut rig, [a, b, _]) = three_guests(1);
+    let wire = rig.add(PortId::UPLINK, Settings::default());
+    let [flood, few] = [(A, 0..400), (B, 0..5)]
+        .map(|(to, numbers)| datagrams(PortId::UPLINK, to, 30_000, numbers));
+    [&a, &b].iter().for_each(|guest| guest.side().room = 0);
+    wire.give(few.iter().chain(&flood).cloned());
+    rig.settle();
+    [&a, &b].iter().for_each(|guest| guest.side().room = 400);
+    rig.settle();
+    let (got, dropped) = (a.take(), rig.drops(A, DropReason::QueueFull) as usize);
+    assert!(dropped > 0 && got == flood[dropped..], "{} and {dropped}", got.len());
+    assert!(b.take() == few);
+}

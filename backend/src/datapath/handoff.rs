@@ -157,8 +157,8 @@ impl RxQueue for Inbox {
 }
 
 impl Wakeup for Inbox {
-    fn doorbell(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.bell.doorbell.as_fd())
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [Some(self.bell.doorbell.as_fd()), None]
     }
 
     fn arm(&mut self) -> bool {

@@ -316,7 +316,7 @@ impl Tx {
     }
 
     pub fn doorbells(&self, id: PortId) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self[id].sinks.iter().filter_map(|sink| sink.queue.doorbell())
+        self[id].sinks.iter().flat_map(|sink| sink.queue.doorbells()).flatten()
     }
 
     /// The frames for a port that the kernel has turned down since the last call.

@@ -383,8 +383,8 @@ impl RxQueue for XskRx {
 }
 
 impl Wakeup for XskRx {
-    fn doorbell(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.xsk.socket.as_fd())
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [Some(self.xsk.socket.as_fd()), None]
     }
 
     fn arm(&mut self) -> bool {

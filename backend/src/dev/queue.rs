@@ -5,6 +5,7 @@
 
 use std::os::fd::BorrowedFd;
 
+use arrayvec::ArrayVec;
 use tcps_stack::{DropReason, Instant, Micros, Offload, Offloads, PortId, Route};
 
 use super::held::Held;
@@ -27,12 +28,12 @@ impl Device {
 
 /// How a queue lets its PPE sleep.
 pub trait Wakeup {
-    /// Becomes readable when there is something to do: a frame to receive, or room to send.
-    fn doorbell(&self) -> Option<BorrowedFd<'_>> {
-        None
+    /// One becomes readable when there is something to do: a frame to receive, or room to send.
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [None; 2]
     }
 
-    /// Asks for the doorbell to ring. Returns false if there is something to do already.
+    /// Asks for the doorbells to ring. Returns false if there is something to do already.
     fn arm(&mut self) -> bool;
 
     /// Asks for silence again, as the PPE is polling.
@@ -66,11 +67,6 @@ pub trait RxQueue: Wakeup + Send {
 
     /// Gives back the oldest frames, at once. The sender's interrupt for them may wait if `coalesce`.
     fn release(&mut self, count: usize, now: Instant, coalesce: bool);
-
-    /// For a queue that has more than one.
-    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
-        [self.doorbell(), None]
-    }
 
     /// Adds the frames that were lost beyond its ring since the last call, by [`DropReason`].
     fn collect_drops(&mut self, _drops: &mut [u64; DropReason::ALL.len()]) {}
@@ -123,6 +119,9 @@ pub trait TxQueue: Wakeup + Send {
     }
 }
 
+/// More than any frame has pieces.
+const MAX_IOVECS: usize = 64;
+
 /// A frame to send.
 #[derive(Clone, Copy)]
 pub struct Outgoing<'a> {
@@ -141,6 +140,19 @@ impl<'a> Outgoing<'a> {
     #[inline]
     pub fn pieces(&self) -> impl Iterator<Item = Span<'a>> + use<'a> {
         std::iter::once(self.head.into()).chain(self.body.iter())
+    }
+
+    /// Its pieces behind a virtio `header`, for one system call, unless they are too many. They may
+    /// be used only while both are borrowed.
+    #[inline]
+    pub fn iovecs(&self, header: &[u8]) -> Option<ArrayVec<libc::iovec, MAX_IOVECS>> {
+        let iovec = |span: Span| libc::iovec {
+            iov_base: span.start().cast_mut().cast(),
+            iov_len: span.len(),
+        };
+        (self.body.rest.len() + 3 <= MAX_IOVECS).then(|| {
+            std::iter::once(iovec(header.into())).chain(self.pieces().map(iovec)).collect()
+        })
     }
 }
 

@@ -20,8 +20,6 @@ use super::vnet_header;
 
 const SLOT: usize = 1033 * 64;
 const SLOTS: usize = 128;
-/// More than any frame's body has.
-const MAX_PIECES: usize = 32;
 
 /// A device that does not exist is made, and goes away with the process.
 pub fn open(name: &str, mtu: &Mtu) -> Result<Device> {
@@ -120,8 +118,8 @@ impl RxQueue for TapRx {
 }
 
 impl Wakeup for TapRx {
-    fn doorbell(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.file.as_fd())
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [Some(self.file.as_fd()), None]
     }
 
     fn arm(&mut self) -> bool {
@@ -145,16 +143,9 @@ impl TxQueue for TapTx {
     }
 
     fn send(&mut self, frame: &Outgoing) -> Result<(), SendError> {
-        if frame.body.rest.len() + 3 > MAX_PIECES || !self.mtu.allows(frame) {
-            return Err(SendError::TooLong);
-        }
         let header = vnet_header::encode(Offload { verified: false, ..frame.offload }, frame.head);
-        let piece = |span: Span| libc::iovec {
-            iov_base: span.start().cast_mut().cast(),
-            iov_len: span.len(),
-        };
-        let pieces: arrayvec::ArrayVec<_, MAX_PIECES> =
-            [header[..].into()].into_iter().chain(frame.pieces()).map(piece).collect();
+        let pieces =
+            frame.iovecs(&header).filter(|_| self.mtu.allows(frame)).ok_or(SendError::TooLong)?;
         // SAFETY: the kernel only reads the pieces, and checks their addresses itself.
         let result =
             unsafe { libc::writev(self.file.as_raw_fd(), pieces.as_ptr(), pieces.len() as i32) };

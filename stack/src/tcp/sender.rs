@@ -263,16 +263,14 @@ impl Sender {
     /// Times out at once and backs off from the start, as all that is in flight took the wrong way.
     pub fn restart(&mut self, now: Instant) {
         (self.backoff, self.retries, self.probe) = (0, 0, Probe::Spent);
-        self.timer_from = Instant(now.0.saturating_sub(self.timeout().into()));
+        self.time_out_by(now);
     }
 
     /// Brings the time-out forward if the end has discarded data that it had SACKed, since nothing else
     /// repairs that.
     pub fn check_reneging(&mut self, now: Instant, sent_ranges: &ListPool<SentRange>) {
         if self.has_reneged(sent_ranges) {
-            let at = now + RENEGING_TIME.max(self.rtt.smoothed() / 2);
-            self.timer_from =
-                self.timer_from.min(Instant(at.0.saturating_sub(self.timeout().into())));
+            self.time_out_by(now + RENEGING_TIME.max(self.rtt.smoothed() / 2));
             self.probe = Probe::Spent;
         }
     }
@@ -280,6 +278,10 @@ impl Sender {
     /// A receiver may discard what it has SACKed (RFC 2018, section 8).
     fn has_reneged(&self, sent_ranges: &ListPool<SentRange>) -> bool {
         self.board.iter(sent_ranges).next().is_some_and(|range| range.mark == Mark::Sacked)
+    }
+
+    fn time_out_by(&mut self, at: Instant) {
+        self.timer_from = self.timer_from.min(Instant(at.0.saturating_sub(self.timeout().into())));
     }
 
     fn timeout_at(&self) -> Instant {

@@ -6,7 +6,6 @@
 use std::io;
 use std::os::fd::AsRawFd;
 
-use arrayvec::ArrayVec;
 use libc::c_int;
 use socket2::{Domain, Socket, Type};
 
@@ -15,11 +14,9 @@ use crate::dev::host_path::FROM_GUESTS;
 use crate::dev::interface::Interface;
 use crate::dev::queue::Outgoing;
 use crate::dev::socket_option::set_option;
-use crate::dev::span::Span;
 
 /// A shorter frame is cheaper to copy, and to send together with others.
 pub const LEAST_LEN: usize = 16 << 10;
-const MAX_PIECES: usize = 64;
 
 /// A socket without rings, which receives nothing.
 pub fn open(interface: &Interface, marks: bool) -> io::Result<Socket> {
@@ -34,13 +31,7 @@ pub fn open(interface: &Interface, marks: bool) -> io::Result<Socket> {
 
 /// `header` is the frame's virtio header. After an error nothing has been sent.
 pub fn send(socket: &Socket, header: &[u8], frame: &Outgoing) -> io::Result<()> {
-    if frame.body.rest.len() + 3 > MAX_PIECES {
-        return Err(io::ErrorKind::InvalidInput.into());
-    }
-    let piece =
-        |span: Span| libc::iovec { iov_base: span.start().cast_mut().cast(), iov_len: span.len() };
-    let mut pieces: ArrayVec<_, MAX_PIECES> =
-        [header.into()].into_iter().chain(frame.pieces()).map(piece).collect();
+    let mut pieces = frame.iovecs(header).ok_or(io::ErrorKind::InvalidInput)?;
     // SAFETY: all zeroes is a valid `msghdr`.
     let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
     (message.msg_iov, message.msg_iovlen) = (pieces.as_mut_ptr(), pieces.len() as _);

@@ -237,13 +237,13 @@ impl RxQueue for PacketRx {
                 stats.map_or(0, |[_, dropped]| u64::from(dropped));
         }
     }
-
-    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
-        self.rings.each_ref().map(|ring| Some(ring.socket.socket.as_fd()))
-    }
 }
 
 impl Wakeup for PacketRx {
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        self.rings.each_ref().map(|ring| Some(ring.socket.socket.as_fd()))
+    }
+
     fn arm(&mut self) -> bool {
         let is_empty = self.rings.iter().all(|ring| ring.filled(0).is_none());
         self.held.room() == 0 || (is_empty && !self.splitter.is_busy())

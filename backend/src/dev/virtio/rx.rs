@@ -171,8 +171,8 @@ impl RxQueue for VirtioRx {
 }
 
 impl Wakeup for VirtioRx {
-    fn doorbell(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.ring.kick())
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [Some(self.ring.kick()), None]
     }
 
     /// Frames that were known before count too: the guest will not kick for them again.

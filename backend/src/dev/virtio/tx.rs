@@ -230,8 +230,8 @@ impl TxQueue for VirtioTx {
 }
 
 impl Wakeup for VirtioTx {
-    fn doorbell(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.ring.kick())
+    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        [Some(self.ring.kick()), None]
     }
 
     fn arm(&mut self) -> bool {

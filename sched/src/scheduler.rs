@@ -328,6 +328,11 @@ impl Scheduler {
         self.queues.get(id.0 as usize).is_some_and(|queue| queue.runnable)
     }
 
+    /// Whether [`next_turn`](Self::next_turn) has a queue to pick.
+    pub fn has_runnable(&self) -> bool {
+        !self.ready.is_empty(0) || self.urgent.iter().any(|class| class.queues.front().is_some())
+    }
+
     /// Charges tenants for the time that the turns since the last call really took, and shows
     /// `each` every tenant's part. Until then, Ready stays with one tenant for as long as it has work.
     pub fn settle(&mut self, nanos: u32, mut each: impl FnMut(u16, u32)) {

@@ -257,6 +257,10 @@ impl Shard {
     /// Asks for its doorbells to ring, and returns the longest that it may be left alone. It has had
     /// nothing to do for `quiet`.
     pub fn arm(&mut self, quiet: Duration) -> Duration {
+        // A turn that has served nothing may still have unblocked some queues.
+        if self.queues.has_runnable() {
+            return Duration::ZERO;
+        }
         let pause =
             u32::try_from(quiet.as_micros() / 4).unwrap_or(u32::MAX).clamp(RETRY.0, RETRY.1);
         let wake_at = (self.stack.next_timer().min(self.syn_limits.retry_at))

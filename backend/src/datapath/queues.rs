@@ -201,6 +201,10 @@ impl Queues {
             && self.scheduler.len(run.queue) >= OVERLOAD.0
     }
 
+    pub fn has_runnable(&self) -> bool {
+        self.scheduler.has_runnable()
+    }
+
     /// The next runnable queue.
     #[inline]
     pub fn next_turn(&mut self) -> Option<Turn> {

@@ -285,3 +285,18 @@ fn a_backlog_of_large_datagrams_is_dropped_in_the_ring_and_other_sockets_lose_no
     assert!(dropped > 0 && got == flood[dropped..], "{} and {dropped}", got.len());
     assert!(b.take() == few);
 }
+
+#[test]
+fn it_never_sleeps_on_frames_that_a_turn_without_work_has_unblocked() {
+    // A port that has room in enough turns in a row has its queues unblocked, and so has a stalled one.
+    for room in [10_000, 0] {
+        let (mut rig, [a, b, _]) = three_guests(1);
+        b.side().room = 0;
+        a.give(datagrams(A, B, 60_000, 0..250));
+        rig.run(u64::from(STALL_TIMEOUT) - 1);
+        (b.side().room, rig.now) = (room, rig.now + 1);
+        while rig.turn() || rig.sleep_time() == 0 {}
+        let done = b.take().len() as u64 + rig.drops(B, DropReason::RingFull);
+        assert_eq!(done, 250, "with room for {room}");
+    }
+}

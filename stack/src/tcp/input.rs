@@ -225,8 +225,8 @@ impl Input<'_, '_> {
         let is_exact =
             [acked, ledger.received, ledger.end(), high, receiver.seen].contains(&segment.seq);
         // With nothing to wait for, it passes, and so takes the way that a bridge would give it.
-        let waits = receiver.promised > ledger.delivered || (ledger.held() > 0 && is_exact);
-        if !is_exact && !waits {
+        let is_owed = receiver.promised > ledger.delivered;
+        if !is_exact && !is_owed {
             self.conn.streams[leg].awaits_answer = true;
             return PASSED;
         }
@@ -239,10 +239,14 @@ impl Input<'_, '_> {
         if self.cx.record.ledgers[leg.other()].reset != 0 {
             return (Verdict::Consumed, Fate::Closed);
         }
-        if ledger.is_settled() && segment.seq == ledger.end() {
+        let stream = &mut self.conn.streams[leg];
+        let is_all_sent = stream.sender.next >= ledger.end();
+        if is_all_sent && !is_owed && segment.seq == ledger.end() {
             return (Verdict::Forward, Fate::Closed);
         }
-        self.conn.streams[leg].on_segment(&mut self.cx, leg, segment);
+        // The reset must not wait for a delayed ACK.
+        stream.question_due |= is_all_sent && !ledger.is_settled();
+        stream.on_segment(&mut self.cx, leg, segment);
         self.cx.record.ledgers[leg].reset = 1;
         TAKEN
     }

@@ -294,6 +294,9 @@ impl<L: Links> Output<'_, '_, L> {
             self.links,
         )?;
 
+        // A reset that follows these bytes must not wait for a delayed ACK.
+        self.conn.streams[from].question_due |=
+            ledger.reset != 0 && plan.seq + len == ledger.received;
         let pieces = len.div_ceil(segment.mss).max(1);
         self.on_sent(to, &segment, pieces);
         self.status.bytes += len;

@@ -42,9 +42,41 @@ fn a_reset_for_a_guest_that_never_comes_back_is_forgotten() {
 }
 
 #[test]
+fn a_reset_follows_an_answer_at_once_if_tcps_has_acknowledged_none_of_it() {
+    for from in Leg::BOTH {
+        let mut script = Script::open();
+        script.data(from, 0, 100);
+        assert_eq!(script.flag(from, 100, RST), Verdict::Forward);
+        let sent = script.sent(from.other());
+        let shapes: Vec<_> =
+            sent.iter().map(|it| (it.seq, it.payload.len(), it.has(RST))).collect();
+        assert_eq!(shapes, [(0, 100, false), (100, 0, true)]);
+    }
+}
+
+#[test]
+fn a_reset_behind_owed_bytes_asks_for_their_ack_when_the_last_has_left() {
+    let asks =
+        |script: &mut Script| script.sent(Wire).last().is_some_and(|it| it.payload.is_empty());
+    for len in [10_000, 15_000] {
+        let mut script = Script::open();
+        script.upload(len);
+        script.wait(2 * MS);
+        assert_eq!(script.flag(Guest, len, RST), Verdict::Consumed);
+        assert_eq!(asks(&mut script), len == 10_000);
+        script.ack(Wire, 9000);
+        script.wait(10 * MS);
+        assert_eq!(asks(&mut script), len == 15_000);
+        script.ack(Wire, len);
+        assert!(script.sent(Wire).pop().unwrap().has(RST));
+    }
+}
+
+#[test]
 fn a_reset_that_waits_for_owed_bytes_carries_its_own_timestamp() {
     let mut script = Script::open();
     script.upload(10_000);
+    script.wait(2 * MS);
     script.clocks[Guest] = 777;
     assert_eq!(script.flag(Guest, 10_000, RST), Verdict::Consumed);
     script.ack(Wire, 10_000);

@@ -49,6 +49,8 @@ pub fn run(
     let Load { bytes, clients, .. } = *load;
     // redis-benchmark is told a number of requests, and not a time.
     let count = (expected * f64::from(SECONDS)).max(10.0) as u64;
+    // Each PostgreSQL client gets a new process, whose first queries take an emulated guest seconds.
+    let run_time = SECONDS + if load.program == Program::Postgres { clients / 4 } else { 0 };
     let script = match load.program {
         Program::Nginx => {
             std::fs::write(host.lab().path("report.lua"), WRK_SCRIPT.trim_start())?;
@@ -75,9 +77,9 @@ pub fn run(
         Program::Postgres => {
             let pace = pace.map_or(String::new(), |rate| format!("-R {rate}"));
             format!(
-                r#"cd "$(mktemp -d)"; '{}' -h {server} -U bench -n -S -M prepared -c {clients} -T {SECONDS} {pace} -l postgres |
-                    awk '/^tps/ {{ print $3 " a second" }}'
-                cut -d ' ' -f 3 pgbench_log.* | sort -n | awk '{{ all[NR] = $1 }} END {{ print all[int(0.99 * NR)] " us" }}'; rm pgbench_log.*"#,
+                r#"cd "$(mktemp -d)"; '{}' -h {server} -U bench -n -S -M prepared -c {clients} -T {run_time} {pace} -l postgres >report
+                awk '{{ at[NR] = $5 + $6 / 1e6; took[NR] = $3 }} END {{ for (n = NR; n > 0 && at[n] > at[NR] - {SECONDS}; n--) print took[n] }}' pgbench_log.* |
+                    sort -n | awk '{{ all[NR] = $1 }} END {{ print NR / {SECONDS} " a second, " all[int(0.99 * NR)] " us" }}'; rm pgbench_log.*"#,
                 target_directory()?.join("servers/postgresql/pgbench").display()
             )
         }
@@ -85,6 +87,7 @@ pub fn run(
     let report = host.run(&script)?;
     let rate = figure(&report, " a second").with_context(|| load.to_string())?;
     ensure!(rate > 0.0 && figure(&report, " errors").unwrap_or(0.0) == 0.0, "{load}: {report}");
-    let seconds = if load.program == Program::Redis { count as f64 / rate } else { SECONDS.into() };
+    let seconds =
+        if load.program == Program::Redis { count as f64 / rate } else { run_time.into() };
     Ok(Outcome { rate, tail: figure(&report, " us").ok(), seconds })
 }

@@ -5,7 +5,7 @@ use tcps_guest_tests::*;
 const FILE_LEN: u64 = 8_000_000;
 
 /// Starts `server`, whose output comes to show `ready`, and runs `client` with `$SERVER` as its
-/// address. At least `bytes` must be terminated, and nothing switched.
+/// address. At least `bytes` must be terminated, and nothing switched but for its small messages.
 fn both_ways(setup: &str, server: &str, ready: &str, client: &str, bytes: u64) {
     let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
     let guest = bed.guest(1).unwrap();
@@ -19,7 +19,8 @@ fn both_ways(setup: &str, server: &str, ready: &str, client: &str, bytes: u64) {
             .unwrap();
         assert!(terminated() - before >= bytes);
     }
-    assert_eq!(bed.tcps().metric("tcps_tcp_switched_total", &[]).unwrap(), 0);
+    let switched = |labels| bed.tcps().metric("tcps_tcp_switched_total", labels).unwrap();
+    assert_eq!(switched(&[]), switched(&["small_messages"]));
 }
 
 #[test]
@@ -54,6 +55,7 @@ fn redis_benchmark_loses_no_command() {
     // One program is both, by the name that it is run under. This package starts no service.
     let setup = r#"ln -s "$(command -v redis-check-rdb)" redis-server"#;
     let client = r#"redis-benchmark -h $SERVER -q -c 50 -n 20000 -d 500 -t set,get,incr
+        redis-benchmark -h $SERVER -q -c 50 -n 500 -d 20000 -t set,get
         redis-benchmark -h $SERVER -q -k 0 -n 2000 -t incr
         [ "$(redis-cli -h $SERVER get counter:__rand_int__)" = 22000 ]"#;
     both_ways(
@@ -61,6 +63,6 @@ fn redis_benchmark_loses_no_command() {
         "./redis-server --protected-mode no --save ''",
         "Ready to accept",
         client,
-        40_000 * 500,
+        1000 * 20_000,
     );
 }

@@ -127,6 +127,11 @@ fn two_networks_use_the_same_addresses_and_never_hear_each_other() {
         Verification::between(&*red, &bed.far, 2).unwrap(),
         Verification::between(&blue, &other_far, 2).unwrap(),
     ];
+    // A client is connected before its last ACK of the handshake has passed.
+    wait_until("all connections to be taken over", 10, || {
+        Ok(bed.tcps().metric("tcps_tcp_connections", &["terminated"])? == 6)
+    })
+    .unwrap();
     bed.tcps_mut()
         .end(Signal::SIGKILL)
         .and_then(|_| bed.start(&format!("{} {}", sides[1], sides[0])))

@@ -25,6 +25,9 @@ use crate::time::{MILLI, Micros, SECOND};
 const MAX_FRAME: u32 = 65535 - 14 - 40 - 32;
 /// Over a shorter round trip, the receiving end's own ACK of a message comes soon enough.
 const SHORT_ROUND_TRIP: Micros = MILLI;
+/// The most that one ACK to the wire covers. The sender answers with a burst of up to twice as much,
+/// which then fits a ring of 256 frames.
+const LARGEST_ACK: u32 = 128 << 10;
 
 /// Time-outs in a row after which the end's ACKs may be going round tcps, and after which the ends
 /// are left to themselves. On a short path those take 1.4 s and 13 s.
@@ -130,6 +133,9 @@ impl<L: Links> Output<'_, '_, L> {
             return Ok(fate);
         }
 
+        if to == Leg::Wire {
+            self.ack_in_steps()?;
+        }
         let stop = self.status.bytes + self.budget;
         let largest = if segments { self.links.burst(port).min(MAX_FRAME) } else { 0 };
         while let Some(plan) = self.plan(to, largest) {
@@ -184,14 +190,43 @@ impl<L: Links> Output<'_, '_, L> {
             Leg::Wire => mss + 1,
         };
         while window::ack_due(self.conn, &self.cx, to, stretch, mss) {
-            // An end that has shrunk its window ignores a sequence number beyond it.
-            let seq = self.conn.streams[from]
-                .sender
-                .next
-                .min((ledger.edge + ledger.fin.into()).max(ledger.delivered));
-            self.send_bare(to, Flags::empty(), seq)?;
+            self.send_bare(to, Flags::empty(), self.bare_seq(to))?;
         }
         Ok(Fate::Continues)
+    }
+
+    /// Acknowledges a large batch from the wire in parts, and leaves the last one due. Not while a loss
+    /// is repaired, when a partial ACK would tell the sender of another.
+    #[inline]
+    fn ack_in_steps(&mut self) -> Result<(), Full> {
+        const TO: Leg = Leg::Wire;
+        let receiver = &self.conn.streams[TO].receiver;
+        let acked = receiver.acked;
+        if self.cx.record.ledgers[TO].received.beyond(acked) <= LARGEST_ACK
+            || receiver.reports_loss()
+        {
+            return Ok(());
+        }
+        let (whole, seq) = (current_ack(self.conn, &self.cx, TO), self.bare_seq(TO));
+        let shift = self.cx.record.ends[TO.other()].window_shift;
+        let edge = whole.ack + (u32::from(whole.window) << shift);
+        for step in 1..whole.ack.beyond(acked).div_ceil(LARGEST_ACK) {
+            let ack = acked + step * LARGEST_ACK;
+            let window = ((edge - ack) >> shift).try_into().unwrap_or(u16::MAX);
+            let part = Outgoing { seq, ack, window, ..whole };
+            part.send(self.cx.record, TO, &[], self.links)?;
+            self.on_sent(TO, &part, 1);
+            self.conn.streams[TO].receiver.ack_now();
+        }
+        Ok(())
+    }
+
+    /// An end that has shrunk its window ignores a sequence number beyond it.
+    #[inline]
+    fn bare_seq(&self, to: Leg) -> Seq {
+        let ledger = &self.cx.record.ledgers[to.other()];
+        let last = (ledger.edge + ledger.fin.into()).max(ledger.delivered);
+        self.conn.streams[to.other()].sender.next.min(last)
     }
 
     /// The end on a leg has not answered in time. Returns the connection's fate, if that is the end.

@@ -119,6 +119,12 @@ impl Receiver {
         self.reassembly.high().is_some() || self.fin_at.is_some()
     }
 
+    /// Whether the next ACK tells of a hole, of its repair or of a duplicate.
+    #[inline]
+    pub fn reports_loss(&self) -> bool {
+        self.lone_acks > 0 || self.has_hole()
+    }
+
     /// Notes a segment's timestamp, if it is the first that the next ACK answers (RFC 7323, 4.3).
     #[inline]
     pub fn on_timestamp(&mut self, seq: Seq, value: u32) {

@@ -217,3 +217,30 @@ fn a_sender_that_waits_for_its_last_ack_soon_gets_it_at_once() {
     let waits: Vec<_> = (0..30).map(|_| has_waited()).collect();
     assert_eq!(waits.iter().filter(|&&has_waited| has_waited).count(), 2, "{waits:?}");
 }
+
+#[test]
+fn a_large_batch_from_the_wire_is_acked_in_steps_unless_it_repairs_a_loss() {
+    const FRAME: u32 = 40 * MSS;
+    // The ACKs for frames that arrive in one turn.
+    let acks = |frames: &[u32]| {
+        let mut script = Script::open();
+        script.data(Wire, 0, 2 << 14);
+        script.ack(Guest, 2 << 14);
+        script.wait(MS);
+        script.sent(Wire);
+        for frame in frames {
+            let packet = script.packet(Wire, (2 << 14) + frame * FRAME, FRAME);
+            script.middle.receive(script.now, Wire, &packet.encode(Wire, false));
+        }
+        script.middle.transmit(script.now, u32::MAX / 2);
+        let edge = |ack: &Packet| ack.ack + 128 * u32::from(ack.window);
+        script.sent(Wire).iter().map(|ack| (ack.ack - (2 << 14), edge(ack))).collect::<Vec<_>>()
+    };
+    let [first, second, last] = acks(&[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11])[..] else {
+        panic!("not three ACKs");
+    };
+    assert_eq!([first.0, second.0], [128 << 10, 256 << 10]);
+    assert!((6 * FRAME..=384 << 10).contains(&last.0), "{last:?}");
+    assert!([first, second].iter().all(|ack| (last.1 - 127..=last.1).contains(&ack.1)));
+    assert_eq!(acks(&[1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 0]).len(), 1);
+}

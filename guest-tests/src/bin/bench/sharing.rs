@@ -80,6 +80,17 @@ fn start_all(bed: &Testbed, loads: Loads, upload: bool, seconds: u32) -> Result<
     loads.iter().map(begin).collect()
 }
 
+/// Datagrams that are left in a guest would delay its next load, which would then end with the link to itself.
+fn wait_for_silence(bed: &Testbed) -> Result<()> {
+    let mut sent = None;
+    wait_until("the last run's datagrams to leave the guest", 60, || {
+        std::thread::sleep(Duration::from_millis(100));
+        let ports = bed.tcps().ports()?;
+        let now = Some([0, 1].map(|port| ports[port]["bytes"]["from_guest"].as_u64()));
+        Ok(std::mem::replace(&mut sent, now) == now)
+    })
+}
+
 /// The Mbit/s of each guest's load, all at once.
 fn rates(bed: &Testbed, loads: Loads, upload: bool) -> Result<Vec<f64>> {
     let jobs = start_all(bed, loads, upload, SECONDS)?;
@@ -118,6 +129,7 @@ pub fn weights(table: &mut Table) -> Result<()> {
             ("UDP", Load::Datagrams),
         ] {
             let pairs = repeat(table, || {
+                wait_for_silence(&capped)?;
                 rates(&capped, &[(heavy, one), (light, load)], upload)
                     .map(|rates| [rates[0], rates[1]])
             })?;
@@ -192,12 +204,7 @@ pub fn scarce_ppe(table: &mut Table) -> Result<()> {
             ("UDP", Load::Datagrams),
         ] {
             let runs = repeat(table, || {
-                let mut sent = [-1.0; 2];
-                wait_until("the last run's datagrams to leave the guest", 60, || {
-                    std::thread::sleep(Duration::from_millis(100));
-                    let now = totals("from_guest")?[0];
-                    Ok(std::mem::replace(&mut sent, now) == now)
-                })?;
+                wait_for_silence(&bed)?;
                 let _jobs = start_all(&bed, &[(heavy, one), (light, load)], upload, 10)?;
                 let direction = if upload { "from_guest" } else { "to_guest" };
                 let [before, after] = [(); 2].map(|()| {

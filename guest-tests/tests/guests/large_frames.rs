@@ -172,6 +172,11 @@ fn segments_that_gro_merges_beyond_64_kb_all_reach_the_guest() {
     let bed = merging_bed("ip link set dev uplink gro_max_size 196608");
     let (mut driver, inside) =
         (listening(&bed, 1, PLAIN), capture::Capture::start(&bed.lab, &bed.host).unwrap());
+    // Some kernels merge that far only with room for a jumbo header in front. A raw socket leaves that
+    // room while its interface shares a bridge with a tunnel.
+    let share = "ip link add room type bridge; ip link set eth0 master room
+        ip link add tunnel master room type vxlan id 1 dstport 4789";
+    bed.far.run(share).unwrap();
     // The first count makes a frame that is too long for IP, and still fits in a slot of the ring.
     let has_no_length = |frame: &Vec<u8>| frame[12..14] == [0x86, 0xdd] && frame[18..20] == [0, 0];
     // On a busy machine, GRO may give up waiting before a frame has grown that far.
@@ -194,6 +199,7 @@ fn segments_that_gro_merges_beyond_64_kb_all_reach_the_guest() {
     }
 
     drop(driver);
+    bed.far.run("ip link del room").unwrap();
     let guest = bed.guest(1).unwrap();
     bed.host.sh("unshare --mount sh -ec 'mount -t sysfs none /sys; echo 200000 >/sys/class/net/uplink/gro_flush_timeout'").unwrap();
     transfer(Family::V6, &bed.far, &*guest, true, 16 * MIB).unwrap();

@@ -219,6 +219,26 @@ fn source_routed(hops: u8, tcp: &[u8]) -> Vec<u8> {
 }
 
 #[test]
+fn a_large_frame_with_an_urgent_pointer_is_cut_so_that_each_piece_points_at_the_same_byte() {
+    let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
+    let (mut receiver, mut sender) =
+        (listening(&bed, 1, OFFLOADS), bed.driver(2, OFFLOADS).unwrap());
+    let mut tcp = unsummed(0, 4);
+    let sum = pseudo(&addresses(false), 6, tcp.len());
+    tcp[13] |= 0x20;
+    tcp[16..20].copy_from_slice(&words(&[sum, 2500]));
+    let header = [0x0101, 54, MSS as u16, 34, 16, 0].map(u16::to_le_bytes);
+    let frame = ethernet(false, &ip(false, 0, 6, &tcp));
+    sender.send(&[header.as_flattened(), &frame].concat()).unwrap();
+    sender.kick().unwrap();
+    let pointer = |piece: &Vec<u8>| {
+        (piece[47] & 0x20 != 0).then(|| u16::from_be_bytes([piece[52], piece[53]]))
+    };
+    let pointers: Vec<_> = take(&mut receiver, 4).iter().map(pointer).collect();
+    assert_eq!(pointers, [Some(2500), Some(1500), Some(500), None]);
+}
+
+#[test]
 fn a_large_frame_with_long_headers_is_cut_with_the_right_checksums() {
     let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
     bed.tcps().ask("port set vm2 ip=2001:2::1").unwrap();

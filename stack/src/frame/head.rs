@@ -93,10 +93,13 @@ impl Frame {
     }
 
     /// Whether it is a large frame that no port takes as it is, since its TCP or UDP header lies in
-    /// a tunnel or beyond the head. A [`Segmenter`](super::Segmenter) cuts it.
+    /// a tunnel or beyond the head, or it has an urgent pointer. Linux would copy that into every piece,
+    /// where it points at other bytes. A [`Segmenter`](super::Segmenter) cuts it.
     #[inline]
     pub fn must_be_cut(&self) -> bool {
+        let is_urgent = || self.transport().get(13).is_some_and(|flags| flags & 0x20 != 0);
         self.must_be_cut
+            || (self.offload.gso.is_some() && self.layout.kind == Kind::Tcp && is_urgent())
     }
 
     /// The copied part.

@@ -244,8 +244,9 @@ impl Input<'_, '_> {
         if is_all_sent && !is_owed && segment.seq == ledger.end() {
             return (Verdict::Forward, Fate::Closed);
         }
-        // The reset must not wait for a delayed ACK.
-        stream.question_due |= is_all_sent && !ledger.is_settled();
+        // The reset must not wait for a delayed ACK. Only the first asks: an answer that goes round
+        // tcps brings another.
+        stream.question_due |= ledger.reset == 0 && is_all_sent && !ledger.is_settled();
         stream.on_segment(&mut self.cx, leg, segment);
         self.cx.record.ledgers[leg].reset = 1;
         TAKEN

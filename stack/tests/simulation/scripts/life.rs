@@ -64,6 +64,8 @@ fn a_reset_behind_owed_bytes_asks_for_their_ack_when_the_last_has_left() {
         script.wait(2 * MS);
         assert_eq!(script.flag(Guest, len, RST), Verdict::Consumed);
         assert_eq!(asks(&mut script), len == 10_000);
+        script.flag(Guest, len, RST);
+        assert!(!asks(&mut script), "a repeated reset asks again");
         script.ack(Wire, 9000);
         script.wait(10 * MS);
         assert_eq!(asks(&mut script), len == 15_000);

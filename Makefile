@@ -89,7 +89,7 @@ fuzz: packages-fuzz
 		cargo fuzz run --sanitizer none $$target -- -max_total_time=$(SECONDS_EACH) || exit; \
 	done
 
-lint: packages-lint $(VALIDATE)
+lint: packages-lint packages-fuzz $(VALIDATE)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	@# --all-targets leaves out a test that `cargo test` does not run.
@@ -98,6 +98,7 @@ lint: packages-lint $(VALIDATE)
 	@# By themselves too, as they are installed: the other crates' features can hide a missing one.
 	cargo check --locked -p tcps
 	cargo check --locked -p tcps-device-plugin
+	cargo check --locked --manifest-path fuzz/Cargo.toml
 	shellcheck -x .ci/run scripts/* guest-tests/guest-init guest-tests/tests/cluster/*.sh deploy/debian/p* deploy/debian/libvirt-hook
 	scripts/licences
 	$(VALIDATE) --strict $(addprefix deploy/kubernetes/,namespace.yaml daemonset.yaml plugin.yaml rbac.yaml deviceclass.yaml example-pod.yaml)

@@ -3,6 +3,7 @@
 #![no_main]
 
 #[path = "../../backend/src/dev/vnet_header.rs"]
+#[expect(dead_code, reason = "only the header's format is used")]
 mod header;
 
 use tcps_stack::{

@@ -50,6 +50,12 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     if let Ok(mut route) = stack.admit(Instant(0), PortId(4), &mut frame) {
         stack.sort(Instant(0), &mut route, &frame);
         stack.handle(Instant(0), &route, &mut frame, rest);
-        assert_eq!(frame.head(), &bytes[..frame.head().len()], "a switched frame was changed");
+        // A tag that names no VLAN is taken out, and its priority is kept beside the frame.
+        let mut wanted = bytes.to_vec();
+        if frame.size() < bytes.len() {
+            let tag: Vec<_> = wanted.drain(12..16).collect();
+            assert_eq!((frame.vlan(), tag), (0, [[0x81, 0], frame.tag().to_be_bytes()].concat()));
+        }
+        assert_eq!(frame.head(), &wanted[..frame.head().len()], "a switched frame was changed");
     }
 });

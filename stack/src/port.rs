@@ -130,6 +130,11 @@ pub trait Links {
         u32::MAX
     }
 
+    /// The most segments that a large frame for a port may stand for.
+    fn most_segments(&self, _port: PortId) -> u32 {
+        u32::MAX
+    }
+
     /// Whether a port takes frames, if only other flows'. A wait for it is then no time-out.
     fn is_alive(&self, _port: PortId) -> bool {
         false

@@ -11,12 +11,21 @@ pub struct Shares<const GREED: u32> {
     reserved: [u32; MAX_PORTS],
     /// What is set aside and not held.
     unclaimed: u32,
+    /// Any port may take all that is free.
+    is_open: bool,
 }
 
 impl<const GREED: u32> Shares<GREED> {
     /// For a table of `total` entries.
     pub fn new(total: u32) -> Self {
-        Self { total, used: 0, held: [0; MAX_PORTS], reserved: [0; MAX_PORTS], unclaimed: 0 }
+        Self {
+            total,
+            used: 0,
+            held: [0; MAX_PORTS],
+            reserved: [0; MAX_PORTS],
+            unclaimed: 0,
+            is_open: false,
+        }
     }
 
     /// Sets entries aside for these ports, and no others.
@@ -28,10 +37,19 @@ impl<const GREED: u32> Shares<GREED> {
         }
     }
 
+    /// Lifts the shares, or applies them again. What a port may hold depends on the order in which all
+    /// have taken, so entries that are taken a second time must not be held to them.
+    pub(crate) fn set_open(&mut self, is_open: bool) {
+        self.is_open = is_open;
+    }
+
     /// Entries that a port could still take.
     #[inline]
     pub fn room(&self, port: PortId) -> u32 {
         let free = self.total - self.used;
+        if self.is_open {
+            return free;
+        }
         let beyond = self.held[port.index()].saturating_sub(self.reserved[port.index()]);
         let open = (GREED * free.saturating_sub(self.unclaimed)).saturating_sub(beyond);
         self.unclaimed_by(port).min(free) + open / (GREED + 1)

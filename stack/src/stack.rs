@@ -59,7 +59,26 @@ impl<'a> Stack<'a> {
         ingress: PortId,
         frame: &mut Frame,
     ) -> Result<Route, DropReason> {
-        self.bridge.admit(now, ingress, frame)
+        self.bridge.admit(now, ingress, frame, None::<&[u8]>)
+    }
+
+    /// Whether pins or filters look at more of a frame than its head. [`admit`](Self::admit) and
+    /// [`filter`](Self::filter) may then refuse what [`admit_whole`](Self::admit_whole) and
+    /// [`filter_whole`](Self::filter_whole) let pass.
+    #[inline]
+    pub fn needs_rest(&self, ingress: PortId, frame: &Frame) -> bool {
+        self.bridge.needs_rest(ingress, frame)
+    }
+
+    /// Like [`admit`](Self::admit), with what follows the head. Nobody may change that from now on.
+    pub fn admit_whole(
+        &mut self,
+        now: Instant,
+        ingress: PortId,
+        frame: &mut Frame,
+        rest: &(impl Payload + ?Sized),
+    ) -> Result<Route, DropReason> {
+        self.bridge.admit(now, ingress, frame, Some(rest))
     }
 
     /// Judges an [admitted](Self::admit) frame, and so all that share its [`RunKey`](crate::RunKey), by
@@ -71,7 +90,18 @@ impl<'a> Stack<'a> {
         route: &Route,
         frame: &Frame,
     ) -> Result<(), (PortId, DropReason)> {
-        self.bridge.filter(now, route, frame)
+        self.bridge.filter(now, route, frame, None::<&[u8]>)
+    }
+
+    /// Like [`filter`](Self::filter), with what follows the head. Nobody may change that from now on.
+    pub fn filter_whole(
+        &self,
+        now: Instant,
+        route: &Route,
+        frame: &Frame,
+        rest: &(impl Payload + ?Sized),
+    ) -> Result<(), (PortId, DropReason)> {
+        self.bridge.filter(now, route, frame, Some(rest))
     }
 
     /// Gives a copy of a frame that another shard has admitted its network and its [tag](Frame::tag) back.

@@ -5,15 +5,16 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 use crate::counters::DropReason;
-use crate::frame::{ETHERNET_LEN, Frame, IPV4_IN_IP, IPV6_IN_IP, Kind, TCP, be16, last_protocol};
+use crate::frame::long_headers::{self, Upper};
+use crate::frame::{ETHERNET_LEN, Frame, ICMPV6, Kind, UDP, be16};
 use crate::port::Pins;
 
 const ARP: u16 = 0x0806;
 const RARP: u16 = 0x8035;
 
-/// A trunk's tag must have been taken out.
+/// `headers` is the frame's start. A trunk's tag must have been taken out.
 #[inline]
-pub fn check(pins: &Pins, frame: &Frame) -> Result<(), DropReason> {
+pub fn check(pins: &Pins, frame: &Frame, headers: &[u8]) -> Result<(), DropReason> {
     let (source, packet) = (&frame.head()[6..12], &frame.head()[ETHERNET_LEN..]);
     if frame.layout.is_tagged() {
         return Err(DropReason::ForgedVlan);
@@ -30,15 +31,14 @@ pub fn check(pins: &Pins, frame: &Frame) -> Result<(), DropReason> {
         },
         // DHCP and IGMP may come from a host that has no address yet.
         0x0800 => packet.get(12..).and_then(ipv4).is_some_and(|ip| {
-            has(pins, ip) || (ip.is_unspecified() && frame.layout.kind == Kind::Control)
+            let is_own =
+                has(pins, ip) || (ip.is_unspecified() && frame.layout.kind == Kind::Control);
+            is_own && (pins.ips[0].is_none() || !is_for_dhcp_client(frame))
         }),
-        0x86dd => check_ipv6(pins, frame, source)?,
+        0x86dd => check_ipv6(pins, frame, headers)?,
         other => other == RARP || pins.ips[0].is_none(),
     };
-    if allowed
-        && frame.checksum_spares_headers()
-        && !(pins.ips[0].is_some() && is_for_dhcp_client(frame))
-    {
+    if allowed && long_headers::are_spared_by_checksum(frame, headers) {
         Ok(())
     } else {
         Err(DropReason::ForgedIp)
@@ -51,10 +51,11 @@ fn is_for_dhcp_client(frame: &Frame) -> bool {
     let layout = &frame.layout;
     let has_udp_header = matches!(layout.kind, Kind::Udp | Kind::Control | Kind::Fragment)
         && layout.payload > layout.transport;
-    has_udp_header && be16(frame.transport(), 2) == if layout.ipv6 { 546 } else { 68 }
+    has_udp_header && be16(frame.transport(), 2) == 68
 }
 
-fn check_ipv6(pins: &Pins, frame: &Frame, mac: &[u8]) -> Result<bool, DropReason> {
+fn check_ipv6(pins: &Pins, frame: &Frame, headers: &[u8]) -> Result<bool, DropReason> {
+    let (mac, has_no_ip_pins) = (&headers[6..12], pins.ips[0].is_none());
     // The link-local address that follows from the MAC address needs no pin of its own.
     let id = [mac[0] ^ 2, mac[1], mac[2], 0xff, 0xfe, mac[3], mac[4], mac[5]];
     let link_local = Ipv6Addr::from(0xfe80 << 112 | u128::from(u64::from_be_bytes(id)));
@@ -62,25 +63,37 @@ fn check_ipv6(pins: &Pins, frame: &Frame, mac: &[u8]) -> Result<bool, DropReason
     let Some(from) = frame.head().get(ETHERNET_LEN + 8..).and_then(ipv6) else {
         return Ok(false);
     };
-    if frame.layout.kind != Kind::Icmp {
-        // Extension headers that hide what follows could hide neighbour discovery or DHCP.
-        let hidden = frame.layout.kind == Kind::Other
-            && frame.layout.extended
-            && !matches!(last_protocol(frame.head()), Some(TCP | IPV4_IN_IP | IPV6_IN_IP));
-        return Ok(is_own(from) && !hidden);
+    let (protocol, start, is_fragment) = match Upper::find(headers, ETHERNET_LEN) {
+        Upper::Header { protocol: it @ (UDP | ICMPV6), start, is_fragment } => {
+            (it, start, is_fragment)
+        }
+        Upper::Header { .. } | Upper::LaterFragment => return Ok(is_own(from)),
+        // It could be neighbour discovery or DHCP.
+        Upper::Hidden => return Ok(false),
+    };
+    // A receiver goes by the packet's own length, unless that is zero, as in a jumbogram.
+    let end = match usize::from(be16(headers, ETHERNET_LEN + 4)) {
+        0 => frame.size(),
+        len => ETHERNET_LEN + 40 + len,
+    };
+    let Some(upper) = headers.get(start..end.min(headers.len())).filter(|it| it.len() >= 8) else {
+        return Ok(false);
+    };
+    if protocol == UDP {
+        return Ok(is_own(from) && (has_no_ip_pins || be16(upper, 2) != 546));
     }
-    let icmp = frame.transport();
-    let (options, claims_own) = match icmp[0] {
+    let (options, claims_own) = match upper[0] {
+        // Neighbour discovery is never fragmented (RFC 6980).
+        133..=137 if is_fragment => return Ok(false),
         133 => (8, true),
         135 => (24, true),
-        136 => (24, icmp.get(8..).and_then(ipv6).is_some_and(is_own)),
+        136 => (24, upper.get(8..).and_then(ipv6).is_some_and(is_own)),
         // A router's advertisements and redirects speak for other addresses.
-        134 => (16, pins.ips[0].is_none()),
-        137 => return Ok(false),
+        134 => (16, has_no_ip_pins),
+        137 => return Ok(has_no_ip_pins),
         kind => return Ok(is_own(from) || (from.is_unspecified() && matches!(kind, 131 | 143))),
     };
-    let len = frame.layout.end as usize - usize::from(frame.layout.transport);
-    let mut options = icmp.get(options..len).ok_or(DropReason::ForgedMac)?;
+    let mut options = upper.get(options..end - start).ok_or(DropReason::ForgedMac)?;
     while let [kind, eighths @ 1..=255, rest @ ..] = options {
         if matches!(kind, 1 | 2) && rest.get(..6) != Some(mac) {
             return Err(DropReason::ForgedMac);

@@ -3,10 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::frame::{
-    ETHERNET_LEN, Frame, ICMPV6, IGMP, Kind, Offload, Payload, be16, checksum, pseudo_header,
-    put_be16,
+    Frame, ICMPV6, IGMP, Kind, Offload, Payload, be16, checksum, pseudo_header, put_be16,
 };
-use crate::time::{MILLI, Micros};
+use crate::time::{MILLI, Micros, SECOND};
 
 const ALL_HOSTS: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(224, 0, 0, 1)),
@@ -14,13 +13,14 @@ const ALL_HOSTS: [IpAddr; 2] = [
 ];
 /// A report with more is read no further. One of 1,500 bytes cannot have them.
 const MAX_RECORDS: u16 = 200;
+pub const OWN_QUERY_DELAY: Micros = SECOND;
 /// The source of the switch's own queries. It is locally administered, and never leaves the host.
 const OWN_MAC: [u8; 6] = *b"\x02tcps\0";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Message {
-    /// A querier asks for all groups, and allows this long for the answers.
-    Query(Micros),
+    /// A querier asks for one group or for all, and allows this long for the answers.
+    Query(Option<IpAddr>, Micros),
     Join(IpAddr),
     Leave(IpAddr),
 }
@@ -38,13 +38,24 @@ pub fn destination(frame: &Frame) -> IpAddr {
     address(&frame.addresses()[frame.addresses().len() / 2..])
 }
 
-/// Calls `each` with what an untagged frame says, and returns whether it is a report or a leave.
+/// What the first header of an IP packet says that it carries.
+pub fn protocol(frame: &Frame) -> u8 {
+    frame.head()[usize::from(frame.layout.network) + if frame.layout.ipv6 { 6 } else { 9 }]
+}
+
+/// The value of a code whose mantissa has so many bits (RFC 3376, 4.1.1, and RFC 3810, 5.1.3).
+fn decode_time(code: u32, bits: u32) -> u32 {
+    match code.checked_sub(8 << bits) {
+        None => code,
+        Some(rest) => (1 << bits | rest % (1 << bits)) << (3 + (rest >> bits)),
+    }
+}
+
+/// Calls `each` with what a frame says, and returns whether it is a report or a leave.
 pub fn read(frame: &Frame, rest: &(impl Payload + ?Sized), mut each: impl FnMut(Message)) -> bool {
     let layout = &frame.layout;
     let (len, group_at) = match (layout.kind, layout.ipv6) {
-        (Kind::Control, false) if layout.end != 0 && frame.head()[ETHERNET_LEN + 9] == IGMP => {
-            (4, 4)
-        }
+        (Kind::Control, false) if layout.end != 0 && protocol(frame) == IGMP => (4, 4),
         (Kind::Icmp, true) => (16, 8),
         _ => return false,
     };
@@ -59,11 +70,20 @@ pub fn read(frame: &Frame, rest: &(impl Payload + ?Sized), mut each: impl FnMut(
     let group = address(&buffer[group_at..][..len]);
     match (layout.ipv6, buffer[0]) {
         (false, 0x11) | (true, 130) => {
-            // Larger codes stand for longer times than they read as, but a minute is rare.
-            let millis =
-                if layout.ipv6 { be16(&buffer, 4).into() } else { 100 * u32::from(buffer[1]) };
+            let (code, bits, unit) = match layout.ipv6 {
+                true => (be16(&buffer, 4).into(), 12, MILLI),
+                false => (buffer[1].into(), 4, 100 * MILLI),
+            };
+            // Only the latest versions have these four bytes, which end in the number of sources.
+            let mut more = [0; 4];
+            let time =
+                if fetch(group_at + len, &mut more) { decode_time(code, bits) } else { code };
+            let delay = if time == 0 { 10 * SECOND } else { time.saturating_mul(unit) };
             if group.is_unspecified() && ALL_HOSTS.contains(&destination(frame)) {
-                each(Message::Query(if millis == 0 { 10_000 } else { millis } * MILLI));
+                each(Message::Query(None, delay));
+            } else if group == destination(frame) && be16(&more, 2) == 0 {
+                // A member need not answer a query for sources that it does not want.
+                each(Message::Query(Some(group), delay));
             }
             return false;
         }
@@ -91,9 +111,9 @@ pub fn read(frame: &Frame, rest: &(impl Payload + ?Sized), mut each: impl FnMut(
     true
 }
 
-/// A query for all groups, to be answered within a second.
-pub fn query(is_ipv6: bool) -> Option<Frame> {
-    let (mut bytes, mut len) = ([0; 90], 0);
+/// A query for all groups, to be answered within [`OWN_QUERY_DELAY`]. It may have a VLAN's `tag`.
+pub fn query(is_ipv6: bool, tag: Option<u16>) -> Option<Frame> {
+    let (mut bytes, mut len) = ([0; 94], 0);
     let parts: &[&[u8]] = match is_ipv6 {
         false => &[
             &[1, 0, 0x5e, 0, 0, 1],
@@ -121,7 +141,7 @@ pub fn query(is_ipv6: bool) -> Option<Frame> {
         len += part.len();
     }
     if is_ipv6 {
-        let sums = [pseudo_header(&bytes[22..54], ICMPV6, 28), checksum::data(&bytes[62..])];
+        let sums = [pseudo_header(&bytes[22..54], ICMPV6, 28), checksum::data(&bytes[62..len])];
         put_be16(&mut bytes, 64, !checksum::combine(&sums));
     } else {
         for (covered, field) in [(14..38, 24), (38..50, 40)] {
@@ -129,6 +149,29 @@ pub fn query(is_ipv6: bool) -> Option<Frame> {
             put_be16(&mut bytes, field, !sum);
         }
     }
+    if let Some(tag) = tag {
+        bytes.copy_within(12..len, 16);
+        put_be16(&mut bytes, 12, 0x8100);
+        put_be16(&mut bytes, 14, tag);
+        len += 4;
+    }
     let mut frame = Frame::default();
     frame.load(len, Offload::NONE, |head| head.copy_from_slice(&bytes[..len])).ok().map(|()| frame)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_codes_are_floating_point() {
+        assert_eq!(
+            [100, 127, 0x80, 0x92, 0xff].map(|it| decode_time(it, 4)),
+            [100, 127, 128, 288, 31744]
+        );
+        assert_eq!(
+            [32767, 0x8000, 0xffff].map(|it| decode_time(it, 12)),
+            [32767, 32768, 8_387_584]
+        );
+    }
 }

@@ -1,5 +1,6 @@
 //! The bridge: ports, the MAC table, VLANs, pins, filters and flooding.
 
+mod aliases;
 mod antispoof;
 pub mod fdb;
 mod filters;

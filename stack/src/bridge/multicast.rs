@@ -3,6 +3,9 @@
 //! A group's members always get its stream, whatever the flood limit. Only a querier makes hosts
 //! repeat their reports, so only with one is the table known to be whole, and the stream kept from
 //! other guests. Without one it is flooded as well, as far as the limit allows.
+//!
+//! A port can have several members of a group, such as containers, so a leave alone ends nothing. The
+//! port leaves when the next query for that group has had its time and no answer.
 
 use std::net::IpAddr;
 
@@ -10,7 +13,7 @@ use hashbrown::HashMap;
 
 use super::igmp::{self, Message};
 use crate::bit_set::PortSet;
-use crate::frame::{ETHERNET_LEN, Frame, Kind};
+use crate::frame::{Frame, Kind};
 use crate::ids::Domain;
 use crate::port::{MAX_PORTS, MAX_UPLINKS, PortId};
 use crate::time::{Instant, Micros, SECOND};
@@ -19,10 +22,11 @@ use crate::time::{Instant, Micros, SECOND};
 const PORT_LIMIT: u16 = 512;
 const TOTAL_LIMIT: usize = 8192;
 const MAX_LINKS: usize = 1024;
-/// The defaults of RFC 3376, 8.4 and 8.5, and a second more than that of 8.10.
+/// The defaults of RFC 3376, 8.4 and 8.5.
 const MEMBERSHIP_TIMEOUT: Micros = 260 * SECOND;
 const QUERIER_TIMEOUT: Micros = 255 * SECOND;
-const LEAVE_TIMEOUT: Micros = 3 * SECOND;
+/// What an answer may take beyond the time that its query allows.
+const ANSWER_GRACE: Micros = SECOND;
 /// How often the guests are asked for their groups, while a stream is over the flood limit.
 const ASK_INTERVAL: Micros = 60 * SECOND;
 const PIM: u8 = 103;
@@ -31,14 +35,21 @@ type Group = (Domain, IpAddr);
 /// A domain, and whether IPv6 is meant.
 type LinkKey = (Domain, bool);
 
-struct Member {
-    heard: Instant,
-    leaves_at: Instant,
+#[derive(Clone, Copy)]
+enum Member {
+    /// It has reported the group at this time.
+    Heard(Instant),
+    /// Someone behind it has left the group at this time.
+    Left(Instant),
+    /// It has been asked since, and its answer is due at this time.
+    Asked(Instant),
 }
 
 #[derive(Default)]
 struct Link {
     querier: Option<Querier>,
+    /// When the latest query for all groups was sent, by anyone, and when its answers are due.
+    query: Option<(Instant, Instant)>,
     ask_at: Instant,
 }
 
@@ -65,8 +76,8 @@ pub struct Snooping {
     links: HashMap<LinkKey, Link>,
     joined: [u16; MAX_PORTS],
     next_sweep: Instant,
-    /// The link whose guests are to be asked.
-    due: Option<LinkKey>,
+    /// The link whose guests are to be asked, and whether its frames keep their tag in the switch.
+    due: Option<(LinkKey, bool)>,
 }
 
 /// Whether a frame is IP multicast other than ICMP, IGMP and DHCP.
@@ -75,7 +86,7 @@ pub fn is_stream(frame: &Frame) -> bool {
     let layout = &frame.layout;
     matches!(frame.head(), [1, 0, 0x5e, ..] | [0x33, 0x33, ..])
         && matches!(layout.kind, Kind::Udp | Kind::Fragment | Kind::Other)
-        && (layout.end != 0 && !layout.is_tagged())
+        && (layout.end != 0 && frame.is_in_plain_vlan())
         && igmp::destination(frame).is_multicast()
 }
 
@@ -87,8 +98,19 @@ fn is_link_local(group: IpAddr) -> bool {
     }
 }
 
-fn uplinks() -> PortSet {
+pub fn uplinks() -> PortSet {
     (0..MAX_UPLINKS.into()).collect()
+}
+
+impl Member {
+    /// A query was sent `at` a time, and its answers are `due` at another.
+    fn on_query(&mut self, at: Instant, due: Instant) {
+        match *self {
+            Self::Left(left_at) if at >= left_at => *self = Self::Asked(due),
+            Self::Asked(earlier) => *self = Self::Asked(due.max(earlier)),
+            Self::Heard(_) | Self::Left(_) => {}
+        }
+    }
 }
 
 impl Snooping {
@@ -108,9 +130,17 @@ impl Snooping {
         self.sweep(now);
         let (domain, key) = (frame.domain(), (frame.domain(), frame.layout.ipv6));
         match message {
-            Message::Query(delay) => {
+            Message::Query(Some(group), delay) => {
+                let ports = self.groups.get(&(domain, group)).copied().unwrap_or_default();
+                for port in (0..=u8::MAX).map(PortId).filter(|port| ports.contains(port.index())) {
+                    let member = self.members.get_mut(&((domain, group), port));
+                    member.into_iter().for_each(|member| member.on_query(now, now + delay));
+                }
+            }
+            Message::Query(None, delay) => {
                 let (since, empty) = (now + delay, PortSet::EMPTY);
                 let Some(link) = self.link(key) else { return };
+                link.query = Some((now, since));
                 let first = Querier { since, heard: now, routers: empty, unknown: empty };
                 let querier = link.querier.get_or_insert(first);
                 if std::mem::take(&mut querier.unknown) != empty {
@@ -124,10 +154,11 @@ impl Snooping {
                 if group.segments()[..6] == [0xff02, 0, 0, 0, 0, 1] => {}
             Message::Join(group) if group.is_multicast() => self.join(now, port, (domain, group)),
             Message::Join(_) => {}
-            // Another member behind the port has that long to answer the querier.
             Message::Leave(group) => {
-                if let Some(member) = self.members.get_mut(&((domain, group), port)) {
-                    member.leaves_at = member.leaves_at.min(now + LEAVE_TIMEOUT);
+                if let Some(member @ Member::Heard(_)) =
+                    self.members.get_mut(&((domain, group), port))
+                {
+                    *member = Member::Left(now);
                 }
             }
         }
@@ -152,7 +183,7 @@ impl Snooping {
         let link = self.links.get_mut(&(domain, group.is_ipv6()));
         let mut others = !PortSet::EMPTY;
         if let Some(querier) = link.and_then(|link| link.querier.as_mut()) {
-            if frame.head()[ETHERNET_LEN + if group.is_ipv6() { 6 } else { 9 }] == PIM {
+            if igmp::protocol(frame) == PIM {
                 querier.routers.insert(ingress.index());
             }
             if now >= querier.since && !is_link_local(group) {
@@ -168,16 +199,17 @@ impl Snooping {
         let key = (frame.domain(), frame.layout.ipv6);
         if let Some(link) = self.link(key).filter(|link| now >= link.ask_at) {
             link.ask_at = now + ASK_INTERVAL;
-            self.due = Some(key);
+            link.query = Some((now, now + igmp::OWN_QUERY_DELAY));
+            self.due = Some((key, frame.layout.vlan != 0));
         }
     }
 
     /// A query to flood to the guests, if one is due.
     pub fn take_query(&mut self) -> Option<Frame> {
-        let (Domain { network, vlan }, is_ipv6) = self.due.take()?;
-        let mut frame = igmp::query(is_ipv6)?;
+        let ((Domain { network, vlan }, is_ipv6), is_tagged) = self.due.take()?;
+        let mut frame = igmp::query(is_ipv6, is_tagged.then_some(vlan))?;
         (frame.network, frame.excluded) = (network, Some(uplinks()));
-        frame.set_vlan(vlan);
+        frame.set_vlan(if is_tagged { 0 } else { vlan });
         Some(frame)
     }
 
@@ -201,7 +233,7 @@ impl Snooping {
     }
 
     fn join(&mut self, now: Instant, port: PortId, group: Group) {
-        let member = Member { heard: now, leaves_at: Instant::NEVER };
+        let member = Member::Heard(now);
         if let Some(known) = self.members.get_mut(&(group, port)) {
             *known = member;
         } else if self.joined[port.index()] < PORT_LIMIT && self.members.len() < TOTAL_LIMIT {
@@ -224,17 +256,25 @@ impl Snooping {
             link.querier.take_if(|querier| now >= querier.heard + QUERIER_TIMEOUT);
             link.querier.is_some() || now < link.ask_at
         });
-        self.remove_members(|querier, _, member| {
-            let is_silent =
-                |it: &Querier| now >= it.since && now >= member.heard + MEMBERSHIP_TIMEOUT;
-            now >= member.leaves_at || querier.is_some_and(is_silent)
+        self.remove_members(|link, _, member| {
+            let query = link.and_then(|link| link.query);
+            if let (Member::Left(_), Some((at, due))) = (*member, query) {
+                member.on_query(at, due);
+            }
+            let querier = link.and_then(|link| link.querier.as_ref());
+            match *member {
+                Member::Heard(at) => {
+                    querier.is_some_and(|it| now >= it.since) && now >= at + MEMBERSHIP_TIMEOUT
+                }
+                Member::Left(at) => now >= at + MEMBERSHIP_TIMEOUT,
+                Member::Asked(due) => now >= due + ANSWER_GRACE,
+            }
         });
     }
 
-    fn remove_members(&mut self, is_gone: impl Fn(Option<&Querier>, PortId, &Member) -> bool) {
+    fn remove_members(&mut self, is_gone: impl Fn(Option<&Link>, PortId, &mut Member) -> bool) {
         self.members.retain(|&(group @ (domain, address), port), member| {
-            let link = self.links.get(&(domain, address.is_ipv6()));
-            let stays = !is_gone(link.and_then(|link| link.querier.as_ref()), port, member);
+            let stays = !is_gone(self.links.get(&(domain, address.is_ipv6())), port, member);
             if !stays && let Some(ports) = self.groups.get_mut(&group) {
                 self.joined[port.index()] -= 1;
                 ports.remove(port.index());

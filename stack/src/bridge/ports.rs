@@ -2,7 +2,6 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::flood::FloodLimit;
 use crate::frame::Offloads;
 use crate::port::{MAX_PORTS, PortConfig, PortId};
 use crate::time::Instant;
@@ -24,9 +23,6 @@ pub struct Port {
     /// When the claims of addresses that it has passed to other shards are paid for.
     pub claims_paid_at: Instant,
     pub offloads: Offloads,
-    /// Multicast streams have a limit of their own, so that they do not crowd broadcasts out.
-    pub flood: FloodLimit,
-    pub stream_flood: FloodLimit,
 }
 
 impl Port {

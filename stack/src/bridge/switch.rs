@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use super::aliases::Aliases;
 use super::antispoof;
 use super::fdb::{Fdb, Station};
 use super::filters::Filters;
 use super::flaps::Flaps;
+use super::flood::FloodLimits;
 use super::multicast::{self, Snooping};
 use super::neighbours::{self, Neighbours};
 use super::ports::Ports;
@@ -14,7 +16,7 @@ use super::vlan::{self, Vlans};
 use crate::bit_set::VlanSet;
 use crate::counters::DropReason;
 use crate::filter::{Direction, Filter};
-use crate::frame::{Frame, Kind, Offloads};
+use crate::frame::{Frame, Kind, Offloads, Payload, long_headers};
 use crate::ids::Domain;
 use crate::port::{MAX_PORTS, Membership, PortConfig, PortId};
 use crate::route::{Route, SharedQueue, Socket, Target};
@@ -33,6 +35,8 @@ pub struct Bridge {
     pub ports: Ports,
     pub fdb: Fdb,
     pub flaps: Flaps,
+    pub floods: FloodLimits,
+    pub aliases: Aliases,
     pub neighbours: Neighbours,
     pub filters: Filters,
     pub snooping: Snooping,
@@ -50,6 +54,8 @@ impl Bridge {
             ports,
             fdb: Fdb::new(),
             flaps: Flaps::default(),
+            floods: FloodLimits::new(),
+            aliases: Aliases::new(),
             neighbours: Neighbours::new(),
             filters: Filters::new(),
             snooping: Snooping::new(),
@@ -119,7 +125,15 @@ impl Bridge {
 
     pub fn forget_addresses(&mut self, id: PortId) {
         self.fdb.forget(|_, port| port == id);
+        self.aliases.forget(id);
         self.snooping.forget(id);
+    }
+
+    /// Whether pins or filters would look beyond a frame's head.
+    #[inline]
+    pub fn needs_rest(&self, ingress: PortId, frame: &Frame) -> bool {
+        long_headers::are_long(frame)
+            && (self.ports[ingress].config.pins.are_set() || !self.filters.is_empty())
     }
 
     #[inline]
@@ -128,6 +142,7 @@ impl Bridge {
         now: Instant,
         ingress: PortId,
         frame: &mut Frame,
+        rest: Option<&(impl Payload + ?Sized)>,
     ) -> Result<Route, DropReason> {
         let port = &self.ports[ingress];
         frame.network = port.network;
@@ -137,7 +152,7 @@ impl Bridge {
             frame.set_vlan(port.config.vlan);
         }
         if port.is_restricted && port.config.pins.are_set() {
-            antispoof::check(&port.config.pins, frame)?;
+            long_headers::read(frame, rest, |it| antispoof::check(&port.config.pins, frame, it))?;
         }
         let (source, destination) = (Station::source(frame), Station::destination(frame));
         let (found, mut announce) = match self.fdb.recall(now, ingress, source, destination) {
@@ -161,9 +176,10 @@ impl Bridge {
             }
             Some(port) => Target::Port(port),
             None if is_link_local(frame) => return Err(DropReason::NotForUs),
-            // Its limit depends on who has joined, which is looked at later.
+            // Its limit depends on who has asked for it, which is looked at later.
             None if multicast::is_stream(frame) => Target::Flood,
-            None => self.flood(now, ingress, destination)?,
+            None if self.aliases.ports_of(destination).is_some() => Target::Flood,
+            None => self.flood(now, ingress, frame)?,
         };
         let owner = match target {
             Target::Port(port) if ingress.is_uplink() => port,
@@ -188,16 +204,19 @@ impl Bridge {
         now: Instant,
         route: &Route,
         frame: &Frame,
+        rest: Option<&(impl Payload + ?Sized)>,
     ) -> Result<(), (PortId, DropReason)> {
-        let check = |port: PortId, direction: Direction| match self.filters.of(port) {
-            Some(filter) => filter.check(now, direction, frame).map_err(|reason| (port, reason)),
-            None => Ok(()),
-        };
         if self.filters.is_empty() {
             return Ok(());
         }
-        check(route.ingress, Direction::Out)?;
-        if let Target::Port(to) = route.target { check(to, Direction::In) } else { Ok(()) }
+        long_headers::read(frame, rest, |headers| {
+            let check = |port: PortId, direction: Direction| {
+                let check = |it: &Filter| it.check_headers(now, direction, frame, headers);
+                self.filters.of(port).map_or(Ok(()), check).map_err(|reason| (port, reason))
+            };
+            check(route.ingress, Direction::Out)?;
+            if let Target::Port(to) = route.target { check(to, Direction::In) } else { Ok(()) }
+        })
     }
 
     pub fn hear_of(&mut self, now: Instant, port: PortId, frame: &Frame) {
@@ -282,10 +301,11 @@ impl Bridge {
         });
     }
 
-    /// Returns whether the frame claims an IP address.
+    /// Returns whether the frame claims an address.
     fn learn_claim(&mut self, now: Instant, port: PortId, frame: &Frame) -> bool {
         let claim = neighbours::claim(frame);
-        claim.map(|(ip, mac)| self.neighbours.learn(now, port, (frame.domain(), ip), mac)).is_some()
+        claim.inspect(|&(ip, mac)| self.neighbours.learn(now, port, (frame.domain(), ip), mac));
+        self.aliases.learn(port, frame) || claim.is_some()
     }
 
     fn may_announce(&mut self, now: Instant, port: PortId) -> bool {
@@ -312,9 +332,14 @@ impl Bridge {
     }
 
     /// Beyond its limit, a frame still goes to the one port where it is most likely wanted.
-    fn flood(&mut self, now: Instant, ingress: PortId, to: Station) -> Result<Target, DropReason> {
-        let port = &mut self.ports[ingress];
-        if port.flood.allow(now, port.config.flood) {
+    fn flood(
+        &mut self,
+        now: Instant,
+        ingress: PortId,
+        frame: &Frame,
+    ) -> Result<Target, DropReason> {
+        let to = Station::destination(frame);
+        if self.floods.allow(now, ingress, frame, self.ports[ingress].config.flood) {
             return Ok(Target::Flood);
         }
         match self.fdb.last_seen(to) {

@@ -45,7 +45,7 @@ impl Filter {
         self.table.usage(self.seconds(now))
     }
 
-    /// Whether a frame may pass. If so, its connection is tracked from now on.
+    /// Whether a frame may pass, by its head alone. If so, its connection is tracked from now on.
     #[inline]
     pub fn check(
         &self,
@@ -53,8 +53,20 @@ impl Filter {
         direction: Direction,
         frame: &Frame,
     ) -> Result<(), DropReason> {
+        self.check_headers(now, direction, frame, frame.head())
+    }
+
+    /// The same by `headers`, which is the frame's start.
+    #[inline]
+    pub(crate) fn check_headers(
+        &self,
+        now: Instant,
+        direction: Direction,
+        frame: &Frame,
+        headers: &[u8],
+    ) -> Result<(), DropReason> {
         let (now, vlan) = (self.seconds(now), frame.vlan());
-        let (tuple, role, fragment) = match Packet::read(frame, direction) {
+        let (tuple, role, fragment) = match Packet::read(frame, headers, direction) {
             Packet::Arp => return Ok(()),
             Packet::NotIp => return self.pass_anything(direction),
             Packet::Ip { tuple, role, fragment } => (tuple, role, fragment),

@@ -1,12 +1,12 @@
-//! Reads what a filter needs from a frame's head.
+//! Reads what a filter needs from a frame's headers.
 //!
-//! What the head does not show is left unknown, and then matches only a rule that does not ask for
-//! it. So a long chain of extension headers or a tiny fragment is no way round a rule.
+//! What they do not show is left unknown, and then matches only a rule that does not ask for it. So
+//! an endless chain of extension headers or a tiny fragment is no way round a rule.
 
 use super::tuple::{Direction, Tuple};
 use crate::frame::{
     DESTINATION_OPTIONS, ETHERNET_LEN, FRAGMENT, Frame, HOP_BY_HOP, ICMP, ICMPV6, IGMP, ROUTING,
-    TCP, UDP, be16,
+    TCP, UDP, be16, long_headers,
 };
 use crate::tcp::segment::Flags;
 
@@ -63,11 +63,11 @@ struct Ip<'a> {
 
 impl<'a> Packet<'a> {
     #[inline]
-    pub fn read(frame: &'a Frame, direction: Direction) -> Self {
+    pub fn read(frame: &Frame, headers: &'a [u8], direction: Direction) -> Self {
         let start = ETHERNET_LEN + if frame.has_only_priority_tag() { 4 } else { 0 };
-        let bytes = &frame.head()[start..];
+        let bytes = &headers[start..];
         let ip = match be16(frame.head(), start - 2) {
-            _ if !frame.checksum_spares_headers() => None,
+            _ if !long_headers::are_spared_by_checksum(frame, headers) => None,
             ARP | RARP => return Self::Arp,
             0x0800 => Ip::v4(bytes),
             0x86dd => Ip::v6(bytes),

@@ -20,6 +20,7 @@ use crate::tcp::connection::{Connection, Fate};
 use crate::tcp::context::{Context, Shared};
 use crate::tcp::dormant::Dormant;
 use crate::tcp::output;
+use crate::tcp::segment::Flags;
 use crate::time::Instant;
 
 /// A port takes nothing over unless it has buffers for one large frame.
@@ -56,6 +57,11 @@ impl<'a> Flows<'a> {
     pub fn reserve_for(&mut self, guests: &[PortId]) {
         self.table.shares.reserve_for(guests);
         self.shared.pool.shares.reserve_for(guests);
+    }
+
+    pub fn set_shares_open(&mut self, are_open: bool) {
+        self.table.shares.set_open(are_open);
+        self.shared.pool.shares.set_open(are_open);
     }
 
     pub fn has_room_for(&self, guest: PortId) -> bool {
@@ -187,12 +193,16 @@ impl<'a> Flows<'a> {
         frame: &Frame,
     ) -> Option<(FlowId, Leg)> {
         let Target::Port(far) = target else { return None };
-        let key = FlowKey::of_frame(Leg::Guest, frame);
-        let flow = self
-            .table
-            .find_key(&key)
-            .is_none()
-            .then(|| self.table.insert(key, [ingress, far]))??;
+        let [key, reverse] = Leg::BOTH.map(|leg| FlowKey::of_frame(leg, frame));
+        // A far end that has become a guest must not get a second record, which would take the
+        // acknowledgements that the first is waiting for.
+        let is_terminated = |flow| matches!(self.table.state(flow), State::Terminated(_));
+        if self.table.find_key(&key).is_some()
+            || self.table.find_key(&reverse).is_some_and(is_terminated)
+        {
+            return None;
+        }
+        let flow = self.table.insert(key, [ingress, far])?;
         self.switch(now, flow, SwitchReason::Unseen);
         if let (_, State::Switched(switched)) = self.table.get(flow) {
             self.timers.no_later_than(flow, switched.expires);
@@ -219,8 +229,11 @@ impl<'a> Flows<'a> {
     pub fn switch(&mut self, now: Instant, flow: FlowId, reason: SwitchReason) {
         let (record, state) = self.table.get(flow);
         let switched = match state {
-            State::Terminated(_) => {
-                Switched::handed_back(now, reason, record.ledgers.map(|ledger| ledger.fin != 0))
+            State::Terminated(state) => {
+                let connection = self.connections.get(now, flow, record, state);
+                let has_fin =
+                    |leg: Leg| record.ledgers[leg].fin != 0 || connection.has_passed_fin(leg);
+                Switched::handed_back(now, reason, Leg::BOTH.map(has_fin))
             }
             _ => Switched::new(now, reason),
         };
@@ -276,12 +289,15 @@ impl<'a> Flows<'a> {
     ///
     /// If it has the usual destination address, that address has moved or is being forged, and the
     /// flow stays with an end that answers. Another address counts only while the flow is stalled:
-    /// before that, the frame may be on its way to a router that sends it back here.
+    /// before that, the frame may be on its way to a router that sends it back here. A reset counts
+    /// wherever it goes, since its sender has ended the connection.
     pub fn find_redirected(&self, ingress: PortId, frame: &Frame) -> Option<(FlowId, Leg)> {
         self.table.find_frame(ingress, Target::Flood, frame).filter(|&(flow, leg)| {
             let is_usual = self.table.record(flow).ends[leg].macs[..6] == frame.head()[..6];
             matches!(self.table.state(flow), State::Terminated(_))
-                && (is_usual || self.is_stalled(flow, leg.other()))
+                && (is_usual
+                    || Flags::of(frame.transport()).has(Flags::RST)
+                    || self.is_stalled(flow, leg.other()))
         })
     }
 }

@@ -301,16 +301,32 @@ impl Receive<'_, '_> {
         Some((flow?, leg))
     }
 
-    /// Shows a terminated flow a segment of its own that passes between other ports.
+    /// Shows a flow a segment of its own that passes between other ports.
     fn overhear(&mut self, now: Instant, frame: &Frame, rest: &(impl Payload + ?Sized)) {
+        let is_reset = Flags::of(frame.transport()).has(Flags::RST);
         for leg in Leg::BOTH {
-            if let Some(flow) = self.flows.table.find_key(&FlowKey::of_frame(leg, frame))
-                && let State::Terminated(Terminated::Awake(place)) = *self.flows.table.state(flow)
-                && self.flows.connections.at(place).misses_acks(leg)
+            let Some(flow) = self.flows.table.find_key(&FlowKey::of_frame(leg, frame)) else {
+                continue;
+            };
+            let is_wanted = match self.flows.table.get(flow).1 {
+                State::Switched(switched) if is_reset => {
+                    self.flows.timers.no_later_than(flow, switched.expire_soon(now));
+                    false
+                }
+                State::Terminated(Terminated::Awake(place)) => {
+                    is_reset || self.flows.connections.at(*place).misses_acks(leg)
+                }
+                _ => is_reset,
+            };
+            if is_wanted
                 && frame.tcp_checksum_holds(rest)
                 && let Some((conn, cx)) = self.flows.connection(now, flow)
             {
-                Input { conn, cx }.overhear(leg, &Segment::parse(frame));
+                let (mut input, segment) = (Input { conn, cx }, Segment::parse(frame));
+                match is_reset {
+                    true => input.overhear_reset(leg, &segment),
+                    false => input.overhear(leg, &segment),
+                }
                 self.flows.timers.no_later_than(flow, now);
             }
         }

@@ -1,7 +1,8 @@
 //! Going on from the arena of an earlier process.
 //!
 //! Flows are copied into the new arena, so the old one stays whole until the new one is, and the
-//! two may differ in their limits, their shards and the numbers of their ports.
+//! two may differ in their limits, their shards and the numbers of their ports. The ports' shares
+//! do not apply meanwhile, so all that has fitted in the same limits fits again.
 
 use super::connections::Terminated;
 use super::flows::Flows;
@@ -43,9 +44,15 @@ impl Recovery<'_, '_> {
         if saved.damage.is_some() {
             self.flows.wary_until = now + WARY_TIME;
         }
-        // What is certain goes first, so that a guess cannot take its key.
-        for whole in [true, false] {
-            for flow in saved.flows.iter().filter(|flow| flow.owed.is_some() == whole) {
+        // What is certain goes first, so that a guess cannot take its key, and of that, what is owed bytes.
+        let rank = |SavedFlow { record, owed, .. }: &SavedFlow| match owed {
+            Some(_) if record.terminated != 0 && record.ledgers.iter().any(|it| it.held() > 0) => 0,
+            Some(_) => 1,
+            None => 2,
+        };
+        self.flows.set_shares_open(true);
+        for turn in 0..3 {
+            for flow in saved.flows.iter().filter(|flow| rank(flow) == turn) {
                 match self.adopt(now, flow) {
                     Some(true) => outcome.whole += 1,
                     Some(false) => outcome.reset += 1,
@@ -53,6 +60,7 @@ impl Recovery<'_, '_> {
                 }
             }
         }
+        self.flows.set_shares_open(false);
         for (port, filter) in self.bridge.filters.all() {
             review(self.flows, now, port, filter);
         }
@@ -60,7 +68,11 @@ impl Recovery<'_, '_> {
     }
 
     /// Whether the flow is whole, or `None` if it is not this shard's to take.
-    fn adopt(&mut self, now: Instant, SavedFlow { record, owed }: &SavedFlow) -> Option<bool> {
+    fn adopt(
+        &mut self,
+        now: Instant,
+        SavedFlow { record, shard, owed }: &SavedFlow,
+    ) -> Option<bool> {
         let ports = self.ports_of(record);
         // Networks may have other numbers in this process.
         let mut record = *record;
@@ -76,10 +88,12 @@ impl Recovery<'_, '_> {
                 ports[leg],
             );
         }
-        if self.bridge.shard.of_flow(guest, config.queues, record.key.hash())
-            != self.bridge.shard.index
-            || self.flows.table.find_key(&record.key).is_some()
-        {
+        // No frames lead to a flow whose guest has left, so it stays where it has fitted.
+        let home = match guest.is_uplink() {
+            true => (shard % u16::from(self.bridge.shard.count)) as u8,
+            false => self.bridge.shard.of_flow(guest, config.queues, record.key.hash()),
+        };
+        if home != self.bridge.shard.index || self.flows.table.find_key(&record.key).is_some() {
             return None;
         }
         let Some(flow) = self.flows.table.insert(record.key, ports) else {
@@ -108,7 +122,11 @@ impl Recovery<'_, '_> {
     fn revive(&mut self, now: Instant, flow: FlowId, owed: &[Vec<&[u8]>; 2]) -> bool {
         let record = *self.flows.table.record(flow);
         let config = self.bridge.ports[PortId(record.ports[Leg::Guest])].config;
-        let passed = record.ledgers.map(|ledger| ledger.end());
+        // The record does not say what has passed directly, which can be all of a window and a FIN.
+        let passed = record.ledgers.map(|ledger| match ledger.fin {
+            0 => ledger.edge.max(ledger.received) + 1,
+            _ => ledger.end(),
+        });
         let dormant = Dormant::resume(now, &record, config, passed);
         self.flows.set_state(flow, State::Terminated(Terminated::Dormant(dormant)));
         let is_settled = record.ledgers.iter().all(|ledger| ledger.is_settled());

@@ -115,6 +115,12 @@ impl Switched {
         false
     }
 
+    /// A reset has passed between other ports. Returns when it expires, unless its ends go on talking.
+    pub fn expire_soon(&mut self, now: Instant) -> Instant {
+        self.expires = self.expires.min(now + LINGER);
+        self.expires
+    }
+
     /// Returns whether [`observe`](Self::observe) should see the segment.
     #[inline]
     pub fn pass(&mut self, now: Instant, leg: Leg, flags: Flags, offload: bool) -> bool {

@@ -102,6 +102,17 @@ impl Frame {
             || (self.offload.gso.is_some() && self.layout.kind == Kind::Tcp && is_urgent())
     }
 
+    /// How many segments a NIC would make of a large frame, if it is of a kind that every NIC cuts right.
+    /// Drivers take the segments' length from the frame's and not from its IP header, expect a payload,
+    /// and may sum the wrong address behind a routing header.
+    #[inline]
+    pub fn nic_segments(&self) -> Option<u32> {
+        let size = u32::from(self.offload.gso?.size);
+        let payload = self.len - u32::from(self.layout.payload);
+        let is_plain = !self.must_be_cut && !self.layout.extended && self.layout.end == self.len;
+        (is_plain && payload > size).then(|| payload.div_ceil(size))
+    }
+
     /// The copied part.
     #[inline]
     pub fn head(&self) -> &[u8] {
@@ -138,23 +149,6 @@ impl Frame {
         self.head[0] & 1 != 0
     }
 
-    /// Whether its checksum, once it is finished, leaves alone all that pins and filters have checked.
-    #[inline]
-    pub(crate) fn checksum_spares_headers(&self) -> bool {
-        let Some((start, field)) = self.offload.checksum else { return true };
-        let at = usize::from(start) + usize::from(field);
-        let (transport, payload) = (self.layout.transport.into(), self.layout.payload.into());
-        match self.layout.kind {
-            Kind::Tcp => at == transport + 16,
-            Kind::Udp => at == transport + 6 || at >= payload,
-            Kind::Control => at == transport + 6,
-            Kind::Icmp => at == transport + 2,
-            // Such as GRE, or TCP behind long extension headers.
-            Kind::Other => at >= if transport == 0 { HEAD_LEN - 4 } else { transport },
-            Kind::Fragment | Kind::TcpFragment => false,
-        }
-    }
-
     /// Whether its outer tag is 802.1Q's.
     #[inline]
     pub(crate) fn has_customer_tag(&self) -> bool {
@@ -167,6 +161,13 @@ impl Frame {
         self.has_customer_tag()
             && self.layout.vlan == 0
             && usize::from(self.layout.network) == ETHERNET_LEN + 4
+    }
+
+    /// Whether its [domain](Self::domain) says all about its VLAN: it has no second tag, and none of 802.1ad.
+    #[inline]
+    pub(crate) fn is_in_plain_vlan(&self) -> bool {
+        let has_one_tag = usize::from(self.layout.network) == ETHERNET_LEN + 4;
+        !self.layout.is_tagged() || (has_one_tag && self.has_customer_tag() && self.tag == 0)
     }
 
     /// Takes the outer tag out of a frame that has one.

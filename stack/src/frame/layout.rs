@@ -64,16 +64,6 @@ pub fn network_offset(bytes: &[u8]) -> Option<usize> {
     }
 }
 
-/// What an untagged IPv6 packet carries behind its extension headers, if the head shows that.
-pub fn last_protocol(head: &[u8]) -> Option<u8> {
-    let (mut protocol, mut at) = (*head.get(ETHERNET_LEN + 6)?, ETHERNET_LEN + 40);
-    while matches!(protocol, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
-        let &[next, len] = head.get(at..)?.first_chunk()?;
-        (protocol, at) = (next, at + 8 + 8 * usize::from(len));
-    }
-    (protocol != FRAGMENT).then_some(protocol)
-}
-
 impl Layout {
     pub const OTHER: Self = Self {
         kind: Kind::Other,

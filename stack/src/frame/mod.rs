@@ -5,6 +5,7 @@ pub mod checksum;
 mod head;
 mod headers;
 mod layout;
+pub mod long_headers;
 mod offload;
 mod oversized;
 mod run;
@@ -15,8 +16,8 @@ pub use checksum::pseudo_header;
 pub use head::{Frame, HEAD_LEN, Payload, VLAN_BITS};
 pub use headers::unfinished_checksum;
 pub use layout::{
-    DESTINATION_OPTIONS, ETHERNET_LEN, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, IGMP, IPV4_IN_IP,
-    IPV6_IN_IP, Kind, Layout, ROUTING, TCP, UDP, last_protocol,
+    DESTINATION_OPTIONS, ETHERNET_LEN, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, IGMP, Kind, Layout,
+    ROUTING, TCP, UDP,
 };
 pub use offload::{Gso, GsoKind, Offload, Offloads};
 pub use oversized::Oversized;

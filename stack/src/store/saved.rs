@@ -9,6 +9,7 @@ use super::arena::{
 use super::pool::chunk_name;
 use super::record::Record;
 use crate::ids::{FlowId, Leg};
+use crate::port::PortId;
 
 /// The flows in old arenas.
 #[derive(Default)]
@@ -20,6 +21,8 @@ pub struct Saved<'a> {
 
 pub struct SavedFlow<'a> {
     pub record: Record,
+    /// The index of the shard that had it.
+    pub shard: u16,
     /// The pieces of what is owed, by leg. Without them the record is only a guess, or its bytes
     /// are lost.
     pub owed: Option<[Vec<&'a [u8]>; 2]>,
@@ -58,6 +61,7 @@ impl<'a> Saved<'a> {
                 section
             });
             saved.read_arena(
+                shards,
                 &header,
                 entries,
                 &tags[..tags.len().min(header.chunks as usize * 16)],
@@ -70,12 +74,33 @@ impl<'a> Saved<'a> {
         }
     }
 
+    /// The numbers that ports had, by their [identities](crate::PortConfig::identity). None comes twice.
+    /// With the same numbers and limits, each flow finds room on the shard that it was on.
+    pub fn port_numbers(&self) -> Vec<(u64, PortId)> {
+        let mut numbers: Vec<(u64, PortId)> = Vec::new();
+        for SavedFlow { record, .. } in self.flows.iter().filter(|flow| flow.owed.is_some()) {
+            let port = PortId(record.ports[Leg::Guest]);
+            let is_guest = !port.is_uplink() && port != PortId::GONE;
+            if is_guest && numbers.iter().all(|it| it.0 != record.owner && it.1 != port) {
+                numbers.push((record.owner, port));
+            }
+        }
+        numbers
+    }
+
     /// Notes that something is wrong, so that flows may be missing.
     pub fn note(&mut self, damage: &'static str) {
         self.damage.get_or_insert(damage);
     }
 
-    fn read_arena(&mut self, header: &Header, entries: &[u8], tags: &[u8], chunks: &'a [u8]) {
+    fn read_arena(
+        &mut self,
+        shard: u16,
+        header: &Header,
+        entries: &[u8],
+        tags: &[u8],
+        chunks: &'a [u8],
+    ) {
         let all_tags = (0..).map_while(|index| Some((read::<ChunkTag>(tags, index)?, index)));
         let index: HashMap<_, _> = all_tags
             .filter(|(tag, _)| tag.name.stream != 0)
@@ -99,11 +124,11 @@ impl<'a> Saved<'a> {
                 if owed.is_none() {
                     self.note("a connection's bytes are damaged");
                 }
-                self.flows.push(SavedFlow { record, owed });
+                self.flows.push(SavedFlow { record, shard, owed });
             } else {
                 self.note("a connection's record is damaged");
                 let guesses = entry.copies.into_iter().filter(|copy| copy.key.is_sane());
-                self.flows.extend(guesses.map(|record| SavedFlow { record, owed: None }));
+                self.flows.extend(guesses.map(|record| SavedFlow { record, shard, owed: None }));
             }
         }
     }

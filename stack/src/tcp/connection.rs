@@ -103,6 +103,10 @@ impl Connection {
         self.is_bypassed || self.is_stalled(leg)
     }
 
+    pub fn has_passed_fin(&self, leg: Leg) -> bool {
+        self.streams[leg].has_passed_fin
+    }
+
     pub fn last_heard(&self, leg: Leg) -> Instant {
         self.streams[leg].heard
     }

@@ -151,6 +151,7 @@ impl Dormant {
                 ),
                 buffer: Buffer::new(flow, leg, PortId(record.ports[Leg::Guest])),
                 passed,
+                has_passed_fin: false,
                 pushed: ledger.received,
                 merge_until: now,
                 ident,

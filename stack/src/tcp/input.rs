@@ -104,8 +104,13 @@ impl Input<'_, '_> {
             if segment.seq_len() > 0 {
                 self.handle_data(leg, segment, rest);
             }
-            self.conn.streams[leg].awaits_answer |= lacks_way;
-            lacks_way || is_answer
+            // What a hand-back does not take passes, or its sender would have to time out for it.
+            let stream = &mut self.conn.streams[leg];
+            let is_left_out = self.conn.leaving.is_some()
+                && segment.len > 0
+                && segment.seq + segment.len > stream.receiver.high(&self.cx.record.ledgers[leg]);
+            stream.awaits_answer |= lacks_way;
+            lacks_way || is_answer || is_left_out
         };
         if passes { (self.forward(leg, segment), Fate::Continues) } else { TAKEN }
     }
@@ -127,6 +132,7 @@ impl Input<'_, '_> {
     pub fn forward(&mut self, leg: Leg, segment: &Segment) -> Verdict {
         if segment.seq_len() > 0 {
             self.conn.streams[leg].on_passed(self.cx.now, segment.seq + segment.seq_len());
+            self.conn.streams[leg].has_passed_fin |= segment.flags.has(Flags::FIN);
         }
         let (receiver, ledger) =
             (&mut self.conn.streams[leg.other()].receiver, &self.cx.record.ledgers[leg.other()]);
@@ -174,6 +180,15 @@ impl Input<'_, '_> {
         {
             self.conn.go_round(&mut self.cx);
             self.handle_ack(leg, segment);
+        }
+    }
+
+    /// A reset in the name of the end on a leg has gone to the other end from another port. It may be
+    /// forged, so that end is asked. If it has been reset, it answers with a reset of its own.
+    pub fn overhear_reset(&mut self, leg: Leg, segment: &Segment) {
+        if self.is_in_window(leg, segment.seq) && self.cx.now >= self.conn.challenge_at {
+            self.conn.challenge_at = self.cx.now + CHALLENGE_INTERVAL;
+            self.conn.streams[leg].question_due = true;
         }
     }
 

@@ -137,7 +137,9 @@ impl<L: Links> Output<'_, '_, L> {
             self.ack_in_steps()?;
         }
         let stop = self.status.bytes + self.budget;
-        let largest = if segments { self.links.burst(port).min(MAX_FRAME) } else { 0 };
+        let mss = self.conn.streams[from].sender.mss();
+        let most = self.links.most_segments(port).saturating_mul(mss).min(MAX_FRAME);
+        let largest = if segments { self.links.burst(port).min(most) } else { 0 };
         while let Some(plan) = self.plan(to, largest) {
             if self.status.bytes >= stop {
                 self.status.unfinished = true;

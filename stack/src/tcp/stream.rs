@@ -19,6 +19,8 @@ pub struct Stream {
     /// Bytes up to here may have reached the other end without this sender: from an earlier
     /// process, or directly.
     pub passed: Option<Seq>,
+    /// Its FIN has gone directly, so the ledger may lack it.
+    pub has_passed_fin: bool,
     /// Data up to here goes on at once. What follows may wait to be merged, until `merge_until`.
     pub pushed: Seq,
     pub merge_until: Instant,

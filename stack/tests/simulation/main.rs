@@ -1,11 +1,13 @@
 //! The stack between two endpoints, on links that lose, reorder, duplicate, corrupt and stall.
 //! It hands back, takes over again, and dies and recovers, also between any two writes to its arena.
-//! The [`network`] changes under it.
+//! The [`network`] changes under it. Each seed also has a [`crowd`] of connections, which fills the
+//! tables and the pool before the stack dies.
 //!
 //! A [`monitor`] at the stack's edge checks rules 1 to 4 and 7 for every frame. `TCPS_SEEDS=N` sets how
 //! many seeds run, and `TCPS_SEED=N` replays one and prints its frames, or is the first of many. [`scripts`] has the cases
 //! that chance would not reach.
 
+mod crowd;
 mod endpoint;
 mod middle;
 mod model;
@@ -27,7 +29,8 @@ fn the_rules_hold_for_every_seed() {
     let (count, mut tally) = (seeds.end - seeds.start, std::collections::BTreeMap::new());
     let mut failures = 0;
     for seed in seeds {
-        match std::panic::catch_unwind(|| world::run(seed, count == 1)) {
+        match std::panic::catch_unwind(|| [world::run(seed, count == 1), crowd::run(seed)].concat())
+        {
             Ok(events) => {
                 events.into_iter().for_each(|event| *tally.entry(event).or_insert(0) += 1)
             }
@@ -61,6 +64,8 @@ fn the_rules_hold_for_every_seed() {
             "a direction went round in debt",
             "the MTU fell in debt",
             "urgent data",
+            "died with a full pool",
+            "died with a full table",
         ] {
             assert!(tally.contains_key(event), "no seed had the event {event:?}");
         }

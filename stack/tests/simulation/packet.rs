@@ -87,7 +87,12 @@ impl Packet {
     }
 
     pub fn encode(&self, from: Leg, ipv6: bool) -> Vec<u8> {
-        let mut tcp = [PORTS[from], PORTS[from.other()]].map(u16::to_be_bytes).concat();
+        self.encode_between(PORTS, from, ipv6)
+    }
+
+    /// With other TCP `ports`, by leg.
+    pub fn encode_between(&self, ports: [u16; 2], from: Leg, ipv6: bool) -> Vec<u8> {
+        let mut tcp = [ports[from], ports[from.other()]].map(u16::to_be_bytes).concat();
         tcp.extend([self.seq, self.ack].map(u32::to_be_bytes).concat());
         tcp.extend([self.flags, self.window, 0, self.urgent].map(u16::to_be_bytes).concat());
         let mut option = |kind: u8, data: &[u8]| {

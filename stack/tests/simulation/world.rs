@@ -20,6 +20,8 @@ use crate::smol::Smol;
 const SECOND: u64 = 1_000_000;
 /// Longer than the time after which an idle connection is forgotten.
 const END_OF_TIME: u64 = 8 * 3600 * SECOND;
+/// Longer than a link stalls, with the time-outs that follow.
+const LINGER_LIMIT: u64 = 400 * SECOND;
 
 #[derive(Debug)]
 struct Link {
@@ -88,6 +90,8 @@ struct World {
     toggles: Vec<u64>,
     /// An end that falls silent for good, once it has read this much.
     vanishes: Option<(Leg, usize)>,
+    /// When both ends had read all.
+    finished_at: Option<u64>,
     verbose: bool,
 }
 
@@ -188,6 +192,7 @@ pub fn run(seed: u64, verbose: bool) -> Vec<&'static str> {
         urgent: [None; 2],
         toggles,
         vanishes,
+        finished_at: None,
         verbose,
     };
     let mut old = Vec::new();
@@ -235,11 +240,25 @@ impl World {
                 crash_after(crash.writes);
                 armed = true;
             }
-            self.now = self.step(middle);
+            let next = self.step(middle);
+            self.check_lingering(middle);
+            self.now = next;
             assert!(self.frames < 2_000_000, "frames without end");
         }
         crash_after(None);
         true
+    }
+
+    /// Once both ends have read all, the stack soon holds nothing, unless it cannot hear them.
+    fn check_lingering(&mut self, middle: &Middle) {
+        if self.ends.iter().all(|end| end.tcp.ending() == Some(Ending::EndOfFile)) {
+            let is_late = self.now > *self.finished_at.get_or_insert(self.now) + LINGER_LIMIT;
+            let is_deaf = self.went_round != [false; 2] || self.vanishes.is_some();
+            assert!(
+                !is_late || is_deaf || middle.stack.usage().buffer_bytes == 0,
+                "it holds bytes of a connection that has finished"
+            );
+        }
     }
 
     fn recover(&mut self, middle: &mut Middle, old: &[u8]) {

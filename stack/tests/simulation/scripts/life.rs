@@ -207,3 +207,37 @@ fn frames_that_pass_are_flooded_while_their_destination_is_unknown() {
         assert_eq!(script.middle.target, Target::Flood);
     }
 }
+
+#[test]
+fn data_that_meets_a_hand_back_passes_and_need_not_be_sent_again() {
+    let mut script = Script::open();
+    script.upload(10_000);
+    script.middle.stack.hand_back(tcps_stack::Instant(script.now), GUEST);
+    assert_eq!(script.data(Guest, 9000, 1000), Verdict::Consumed);
+    assert_eq!(script.data(Guest, 10_000, 5000), Verdict::Forward);
+    assert_eq!(script.held(), [10_000, 0]);
+    script.ack(Wire, 15_000);
+    assert_eq!(script.middle.mode(), Some(Mode::Switched(SwitchReason::Drained)));
+    assert_eq!(script.last_ack(Guest), Some(15_000));
+}
+
+#[test]
+fn a_new_process_believes_an_ack_of_bytes_that_had_passed_directly() {
+    let (mut arena, mut next_arena) = (Vec::new(), Vec::new());
+    let config = PortConfig { offload: true, ..PortConfig::default() };
+    let middle = Middle::new(&mut arena, 8 << 20, config, [Offloads::ALL; 2]);
+    let mut script = Script::open_on(middle, Guest, |_, _| {});
+    script.upload(10_000);
+    script.wait(300 * MS);
+    script.middle.stack.hand_back(tcps_stack::Instant(script.now), GUEST);
+    assert_eq!(script.data(Guest, 10_000, 4000), Verdict::Forward);
+    let Script { middle, now, acks, windows, clocks } = script;
+    drop(middle);
+
+    let middle = Middle::new(&mut next_arena, 8 << 20, config, [Offloads::ALL; 2]);
+    let mut script = Script { middle, now, acks, windows, clocks };
+    script.middle.stack.recover(tcps_stack::Instant(now), &tcps_stack::Saved::read(&arena));
+    assert_eq!(script.held(), [10_000, 0]);
+    script.ack(Wire, 14_000);
+    assert_eq!((script.held(), script.last_ack(Guest)), ([0; 2], Some(14_000)));
+}

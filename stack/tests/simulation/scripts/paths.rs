@@ -152,3 +152,33 @@ fn an_outage_that_the_senders_own_copy_ends_is_not_taken_for_a_round_trip() {
     let view = script.middle.stack.view(Instant(script.now), tcps_stack::FlowId(0)).unwrap();
     assert!(u64::from(view.vitals.unwrap().rtt) < 20 * MS, "{:?}", view.vitals);
 }
+
+/// As after its address has gone to a guest that knows nothing of the connection.
+#[test]
+fn a_connection_that_is_reset_from_another_port_ends_once_its_far_end_confirms_that() {
+    const NEW_MAC: [u8; 6] = [2, 0, 0, 0, 7, 1];
+    let reset = |script: &mut Script, from: Leg| {
+        let mut frame = Packet { flags: RST, ..script.packet(from, 0, 0) }.encode(from, false);
+        frame[if from == Guest { 6 } else { 0 }..][..6].copy_from_slice(&NEW_MAC);
+        assert_eq!(script.middle.receive(script.now, from, &frame), Verdict::Forward);
+        script.wait(MS);
+        script.middle.transmit(script.now, u32::MAX / 2);
+    };
+    for is_handed_back in [false, true] {
+        let mut script = Script::open();
+        if is_handed_back {
+            script.middle.stack.hand_back(Instant(script.now), GUEST);
+        }
+        script.wait(60_000 * MS);
+        script.middle.ports.sent.clear();
+        script.middle.places[Guest] = OTHER_GUEST;
+        reset(&mut script, Guest);
+        if !is_handed_back {
+            assert_eq!(script.middle.mode(), Some(Mode::Terminated), "it could be forged");
+            assert!(script.sent(Wire).iter().any(|probe| probe.seq == u32::MAX));
+            reset(&mut script, Wire);
+        }
+        script.wait(2000 * MS);
+        assert_eq!(script.middle.stack.usage().flows, 0);
+    }
+}

@@ -14,7 +14,8 @@ use sd_notify::NotifyState;
 
 use crate::cli::{brief, printable};
 use crate::config::{Config, Flags, UplinkMode, Word};
-use crate::control::manager::{DRAIN_TIME, PortManager};
+use crate::control::manager::{DRAIN_TIME, PortManager, Reload};
+use crate::control::port::lock;
 use crate::control::uplink::Uplink;
 use crate::{confine, start};
 
@@ -54,17 +55,30 @@ pub fn run(flags: &Flags) -> Result<()> {
             config.warnings.iter().for_each(|warning| warn!("{warning}"));
             manager.reload(&config)
         });
-        let failure = outcome.err().map(|cause| brief(&format!("{cause:#}")));
-        manager.set_reload_error(failure.clone());
-        match failure {
-            None => info!("the configuration is reloaded"),
-            Some(cause) => error!("the configuration is not reloaded: {cause}"),
-        }
+        note_reload(&manager, outcome);
         notify(&[NotifyState::Ready]);
     }
     info!("stopping: handing connections back");
     notify(&[NotifyState::Stopping]);
     stop(&manager)
+}
+
+/// `outcome` has what only a restart can change, or why the reload has failed.
+fn note_reload(manager: &PortManager, outcome: Result<Vec<String>>) {
+    let mut last = lock(&manager.last_reload);
+    match outcome {
+        Ok(needs_restart) => {
+            if !needs_restart.is_empty() {
+                warn!("restart tcps for the changes to {}", needs_restart.join(", "));
+            }
+            *last = Reload { error: None, needs_restart };
+            info!("the configuration is reloaded");
+        }
+        Err(cause) => {
+            let cause = last.error.insert(brief(&format!("{cause:#}")));
+            error!("the configuration is not reloaded: {cause}");
+        }
+    }
 }
 
 pub fn stop(manager: &PortManager) -> Result<()> {

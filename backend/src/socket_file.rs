@@ -13,7 +13,7 @@ use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{Group, User};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::config::PortSpec;
+use crate::config::{PortSpec, SocketMode};
 
 /// `sun_path`, less its terminator.
 const MAX_PATH: usize = 107;
@@ -23,6 +23,8 @@ pub struct SocketFile {
     path: PathBuf,
     identity: (u64, u64),
 }
+
+pub type Listening = (UnixListener, SocketFile);
 
 pub fn check_length(path: &Path) -> Result<()> {
     let len = path.as_os_str().len();
@@ -82,8 +84,16 @@ impl<'a> Access<'a> {
     }
 }
 
+/// Makes a port's socket, unless its VMM is the one that listens.
+pub fn open_for(port: &PortSpec) -> Result<Option<Listening>> {
+    match port.mode {
+        SocketMode::Server => listen(&port.socket, &Access::of(port)).map(Some),
+        SocketMode::Client => check_length(&port.socket).map(|()| None),
+    }
+}
+
 /// The process's umask must be zero.
-pub fn listen(path: &Path, access: &Access) -> Result<(UnixListener, SocketFile)> {
+pub fn listen(path: &Path, access: &Access) -> Result<Listening> {
     let (user, group) = access.ids()?;
     check_place(path)?;
     let shown = path.display();

@@ -3,24 +3,29 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use log::{info, warn};
 use tcps_stack::{Flap, Instant, PortId, Saved};
 
-use crate::config::{Config, Process, UplinkMode, UplinkSpec, check_ports, show_mac};
+use crate::config::{Config, PortSpec, Process, UplinkMode, UplinkSpec, check_new_port, show_mac};
 use crate::control::filters::FilterMaker;
-use crate::control::manager::{Opened, PortManager};
+use crate::control::manager::{Members, PortManager};
+use crate::control::member::{Member, Opened, Origin, Wanted};
+use crate::control::port_table::PortTable;
 use crate::control::uplink::Uplink;
-use crate::control::uplink_watch;
+use crate::control::{port, uplink_watch};
 use crate::datapath::Shard;
 use crate::datapath::shared::{Event, SharedState};
 use crate::dev::fanout::Station;
 use crate::ppe::{self, Engine};
 use crate::socket_file::SocketFile;
-use crate::state_dir::{self, StateDir};
+use crate::state_dir::{self, NameList, StateDir};
 use crate::{arena_guard, confine, operator};
 
+/// How often retiring ports are checked for connections.
+const RETIRING_INTERVAL: Duration = Duration::from_secs(2);
 const WITHOUT_STATE: &str = "connections are switched until tcps is restarted with room";
 
 /// Also returns the control socket's file.
@@ -42,8 +47,8 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
         (0..).zip(&config.uplinks).map(|(id, spec)| Uplink::open(PortId(id), spec, cpus.len()));
     let (uplinks, devices): (Vec<_>, Vec<_>) = uplinks.collect::<Result<_>>()?;
     require_one(uplinks.iter().map(Uplink::check))?;
-    let ports =
-        PortId::guests().zip(&config.ports).map(|(id, spec)| Opened::new(id, spec.clone(), false));
+    let configured = |spec: &PortSpec| Wanted { spec: spec.clone(), origin: Origin::Configured };
+    let ports = config.ports.iter().map(configured).map(Opened::new);
     let mut ports = ports.collect::<Result<Vec<_>>>()?;
     require_one(ports.iter().map(Opened::check))?;
     let metrics = process.metrics.map(operator::open_metrics).transpose()?;
@@ -56,29 +61,34 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
             warn!("state directory {}: {error:#}; {WITHOUT_STATE}", directory.path.display());
             directory.set_full();
         }
-        let drained = directory.drained();
-        ports.iter().for_each(|it| it.port.state().drained = drained.contains(&it.port.name));
     }
+    let old_arena = directory.as_ref().and_then(|directory| {
+        let old = directory.old_arena();
+        old.inspect_err(|error| directory.set_arena_aside(&format!("{error:#}"))).ok()?
+    });
+    let saved = old_arena.as_deref().map(Saved::read);
+    let mut table = number(ports, saved.as_ref())?;
+    let drained = directory.as_ref().map(|it| it.names(NameList::Drained)).unwrap_or_default();
 
     let (shared, arenas) =
         (SharedState::new()?, state_dir::arenas(directory.as_ref(), arena_len, cpus.len())?);
     let mut shards =
         Shard::build(shared, process.scheduler, process.limits, arenas, directory.is_some())?;
-    let filters = FilterMaker {
-        specs: config.filters.clone(),
+    let maker = FilterMaker {
         directory: directory.as_ref().map(|directory| directory.path.clone()),
         places: process.limits.flows as usize,
         shared,
     };
-    filters.remove_tables(|name| {
-        !config.ports.iter().any(|it| it.name == name && it.filter.is_some())
-    });
-    for mut state in ports.iter().map(|opened| opened.port.state()) {
-        state.filter = filters.make(&state.spec, None)?;
+    maker.remove_unused_tables(&table);
+    for member in table.iter_mut() {
+        member.is_drained = drained.contains(&member.port.name);
+        let mut state = member.port.state();
+        state.drained = member.is_drained;
+        state.filter = maker.make(&state.spec, &config.filters, None)?;
     }
     for shard in &mut shards {
         uplinks.iter().for_each(|uplink| shard.configure(uplink.id, uplink.settings()));
-        for Opened { port, .. } in &ports {
+        for Member { port, .. } in table.iter() {
             let state = port.state();
             shard.configure(port.id, state.settings());
             shard.stack.set_filter(
@@ -88,7 +98,8 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
             );
         }
     }
-    directory.as_ref().map(|directory| recover(directory, &mut shards)).transpose()?;
+    directory.as_ref().map(|directory| recover(directory, saved, &mut shards)).transpose()?;
+    drop(old_arena);
 
     // An uplink is opened again in the mode that it has now, so that is all it needs rights for.
     for (uplink, spec) in uplinks.iter().zip(&mut config.uplinks) {
@@ -104,13 +115,15 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
         .iter()
         .zip(devices)
         .try_for_each(|(uplink, devices)| engine.attach(uplink.id, devices))?;
+    let members = Members { table, filters: config.filters };
     let manager =
-        Arc::new(PortManager::new(engine, uplinks, process.clone(), directory, ports, filters)?);
+        Arc::new(PortManager::new(engine, uplinks, process.clone(), directory, members, maker)?);
     if !manager.uplinks.is_empty() {
         uplink_watch::watch(manager.uplinks.clone(), manager.engine.clone())?;
     }
     follow_events(manager.clone())?;
     watch_state_dir(manager.clone())?;
+    watch_retiring_ports(manager.clone())?;
     operator::serve(&manager, control, metrics)?;
     Ok((manager, control_file))
 }
@@ -131,6 +144,16 @@ fn watch_state_dir(manager: Arc<PortManager>) -> Result<()> {
                 directory.path.display()
             );
             let _ = manager.do_without_state(directory).inspect_err(|error| warn!("{error:#}"));
+        }
+    })?;
+    Ok(())
+}
+
+fn watch_retiring_ports(manager: Arc<PortManager>) -> Result<()> {
+    thread::Builder::new().name("retiring".into()).spawn(move || {
+        loop {
+            thread::sleep(RETIRING_INTERVAL);
+            let _ = manager.remove_retired().inspect_err(|error| warn!("{error:#}"));
         }
     })?;
     Ok(())
@@ -157,29 +180,40 @@ fn default_state_dir(process: &Process, has_control: bool, len: usize) -> Option
 }
 
 fn reopen_added_ports(directory: &StateDir, config: &mut Config) -> Result<Vec<Opened>> {
-    let mut ports = Vec::new();
+    let (mut ports, retiring) = (Vec::new(), directory.names(NameList::Retiring));
     for spec in directory.added_ports() {
         if config.ports.iter().any(|configured| configured.name == spec.name) {
             continue;
         }
-        config.ports.push(spec.clone());
-        let id = PortId::guests().nth(config.ports.len() - 1).unwrap_or(PortId::GONE);
-        match check_ports(&config.ports) {
-            Ok(()) => ports.push(Opened::new(id, spec, true)?),
-            Err(error) => {
-                warn!("a port that was added before the restart is left out: {error:#}");
-                config.ports.pop();
-            }
+        if let Err(error) = check_new_port(&spec, &config.ports) {
+            warn!("a port that was added before the restart is left out: {error:#}");
+            continue;
         }
+        config.ports.push(spec.clone());
+        let origin = if retiring.contains(&spec.name) { Origin::Retiring } else { Origin::Added };
+        ports.push(Opened::new(Wanted { spec, origin })?);
     }
     Ok(ports)
 }
 
-fn recover(directory: &StateDir, shards: &mut [Box<Shard>]) -> Result<()> {
-    let old =
-        directory.old_arena().inspect_err(|error| directory.set_arena_aside(&format!("{error:#}")));
-    if let Ok(Some(old)) = old {
-        let (saved, mut whole, mut reset) = (Saved::read(&old), 0, 0);
+/// A port's number decides which shards have its connections. A port that has connections to recover
+/// keeps its number, so that they fit where they have fitted.
+fn number(ports: Vec<Opened>, saved: Option<&Saved>) -> Result<PortTable<Member>> {
+    let identity = |port: &Opened| port::identity(&port.wanted.spec.name);
+    let mut kept = saved.map(Saved::port_numbers).unwrap_or_default();
+    kept.retain(|&(owner, _)| ports.iter().any(|port| identity(port) == owner));
+    let mut table = PortTable::new();
+    for port in ports {
+        let own = kept.iter().find(|it| it.0 == identity(&port)).map(|it| it.1);
+        let is_unclaimed = |id: PortId| kept.iter().all(|it| it.1 != id);
+        port.enter(&mut table, |id| own.map_or_else(|| is_unclaimed(id), |own| own == id))?;
+    }
+    Ok(table)
+}
+
+fn recover(directory: &StateDir, saved: Option<Saved>, shards: &mut [Box<Shard>]) -> Result<()> {
+    if let Some(saved) = saved {
+        let (mut whole, mut reset) = (0, 0);
         for shard in shards {
             let recovered = shard.stack.recover(Instant(0), &saved);
             (whole, reset) = (whole + recovered.whole, reset + recovered.reset);
@@ -200,7 +234,7 @@ fn follow_events(manager: Arc<PortManager>) -> Result<()> {
         let port = |id: PortId| manager.ports().into_iter().find(|port| port.id == id);
         loop {
             match manager.engine.shared.next_event() {
-                Event::Fault(id, fault) => drop(port(id).inspect(|port| port.report_fault(fault))),
+                Event::Fault(id) => drop(port(id).map(|port| port.signals.fault.write(1))),
                 Event::LargeFrames(id, takes) => {
                     let text = match takes {
                         true => "its guest takes large frames again",
@@ -219,7 +253,7 @@ fn follow_events(manager: Arc<PortManager>) -> Result<()> {
                 Event::Station(id, mac) => {
                     if let Some(port) = port(id) {
                         let station = Station { mac, port: id, queues: port.state().spec.queues };
-                        let network = port.state().network.number;
+                        let network = port.state().network;
                         let uplinks = manager.uplinks.iter().filter(|it| it.network.number == network);
                         uplinks.for_each(|uplink| uplink.claim(station));
                     }

@@ -19,7 +19,6 @@ use crate::config::PortSpec;
 
 const ARENA: &str = "arena";
 const PORTS: &str = "ports.json";
-const DRAINED: &str = "drained";
 const PORTS_VERSION: u32 = 1;
 /// A process that was killed holds the lock for a moment longer.
 const LOCK_TRIES: u32 = 200;
@@ -31,6 +30,22 @@ pub struct StateDir {
     /// Where the added ports are kept too, to outlast a reboot.
     lasting: Option<PathBuf>,
     is_full: AtomicBool,
+}
+
+/// A file with a port's name on each line.
+#[derive(Clone, Copy)]
+pub enum NameList {
+    Drained,
+    Retiring,
+}
+
+impl NameList {
+    fn file(self) -> &'static str {
+        match self {
+            Self::Drained => "drained",
+            Self::Retiring => "retiring",
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -216,15 +231,14 @@ impl StateDir {
         self.lasting.as_ref().map_or(outcome, |lasting| write(lasting, PORTS, &bytes))
     }
 
-    /// The names of the ports that are drained.
-    pub fn drained(&self) -> BTreeSet<String> {
-        let text = fs::read_to_string(self.path.join(DRAINED)).unwrap_or_default();
+    pub fn names(&self, list: NameList) -> BTreeSet<String> {
+        let text = fs::read_to_string(self.path.join(list.file())).unwrap_or_default();
         text.lines().map(str::to_owned).collect()
     }
 
-    pub fn save_drained(&self, names: &BTreeSet<String>) -> Result<()> {
-        let text: String = names.iter().map(|name| format!("{name}\n")).collect();
-        write(&self.path, DRAINED, text.as_bytes())
+    pub fn save_names(&self, list: NameList, names: impl Iterator<Item = String>) -> Result<()> {
+        let text: String = names.map(|name| name + "\n").collect();
+        write(&self.path, list.file(), text.as_bytes())
     }
 
     fn new_arena(&self, len: usize) -> Result<MmapMut> {

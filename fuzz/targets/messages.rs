@@ -13,6 +13,8 @@ mod message;
 mod adapter;
 #[path = "../../backend/src/vhost/daemon.rs"]
 mod daemon;
+#[path = "../../backend/src/vhost/regions.rs"]
+mod regions;
 #[path = "../../backend/src/vhost/vring.rs"]
 mod vring;
 

@@ -12,7 +12,7 @@ use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use super::preflight;
 use crate::cli::{Control, printable};
 use crate::config::{Config, CpuList, Flags, UplinkMode, UplinkSpec, Word};
-use crate::control::uplink::AUTO;
+use crate::control::uplink::{AUTO, NO_HEADER};
 use crate::dev::interface::Interface;
 use crate::operator::control_path;
 use crate::operator::report::Report;
@@ -102,7 +102,18 @@ fn running_faults(Report { status, ports }: &Report) -> Vec<Finding> {
     let fault = |(name, error): (String, &Option<String>)| {
         Some(Finding::Fault(format!("{name}: {}", error.as_ref()?), "journalctl -u tcps -e".into()))
     };
-    all.filter_map(fault).collect()
+    let stalled = status.uplinks.iter().filter(|it| it.stalls > 0).map(|it| {
+        let (name, word) = (&it.interface, quoted(&it.interface));
+        Finding::Advice(
+            format!("uplink {name}: {NO_HEADER}; such frames are lost, and all but TCP is slower until a restart"),
+            format!("sudo ethtool -K {word} rx-udp-gro-forwarding off rx-gro-list off"),
+        )
+    });
+    let restart = (!status.needs_restart.is_empty()).then(|| {
+        let text = format!("the changes to {} need a restart", status.needs_restart.join(", "));
+        Finding::Advice(text, "sudo systemctl restart tcps".into())
+    });
+    all.filter_map(fault).chain(stalled).chain(restart).collect()
 }
 
 impl Subject {

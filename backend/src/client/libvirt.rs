@@ -9,6 +9,7 @@ use roxmltree::{Document, Node};
 
 use crate::cli::{Control, complain};
 use crate::config::{PortSpec, SocketMode};
+use crate::control::manager::Departure;
 use crate::operator::{Request, control_path};
 
 const NAMESPACE: &str = "urn:tcps:libvirt:1";
@@ -25,7 +26,8 @@ struct Domain {
     has_metadata: bool,
 }
 
-pub fn run(control: &Control, operation: &str) -> Result<()> {
+/// For `release`, libvirt gives the `reason` why the domain has stopped.
+pub fn run(control: &Control, operation: &str, reason: Option<&str>) -> Result<()> {
     let mut xml = String::new();
     io::stdin().take(MAX_XML).read_to_string(&mut xml)?;
     let runtime = control_path(control.path.as_deref());
@@ -33,12 +35,22 @@ pub fn run(control: &Control, operation: &str) -> Result<()> {
     let outcome = match operation {
         "prepare" => return read()?.add(control, true),
         "reconnect" => read().and_then(|domain| domain.add(control, false)),
-        "release" => read().and_then(|domain| domain.remove(control)),
+        "release" => read().and_then(|domain| domain.remove(control, departure(reason))),
         _ => Ok(()),
     };
     // libvirt would destroy a running domain whose hook fails.
     outcome.unwrap_or_else(|error| complain(&format!("{error:#}")));
     Ok(())
+}
+
+/// A domain whose restore has failed can be restored again. libvirt 9 gives no reason.
+fn departure(reason: Option<&str>) -> Departure {
+    match reason {
+        Some("shutdown" | "destroyed" | "crashed") => Departure::Ended,
+        Some("migrated") => Departure::Moved,
+        Some("-") | None => Departure::Unknown,
+        Some(_) => Departure::Saved,
+    }
 }
 
 fn child<'a>(node: Node<'a, 'a>, name: &str) -> Option<Node<'a, 'a>> {
@@ -134,8 +146,9 @@ impl Domain {
         if self.ports.is_empty() {
             return Ok(());
         }
-        let running = match control.report() {
-            Ok(report) => report.ports,
+        let running: Vec<_> = match control.report() {
+            // tcps takes a retiring port back into use, or has it make room.
+            Ok(report) => report.ports.into_iter().filter(|port| !port.retiring).collect(),
             Err(error) if self.has_metadata => return Err(error),
             // Its ports may be in the configuration of a tcps with another control socket.
             Err(error) => {
@@ -164,7 +177,8 @@ impl Domain {
                         "port {} is in use by another guest",
                         other.name
                     );
-                    control.order(&Request::RemovePort { name: other.name.clone() })?;
+                    let (name, departure) = (other.name.clone(), Departure::Saved);
+                    control.order(&Request::RemovePort { name, departure })?;
                 }
                 None => {}
             }
@@ -173,7 +187,7 @@ impl Domain {
         Ok(())
     }
 
-    fn remove(&self, control: &Control) -> Result<()> {
+    fn remove(&self, control: &Control, departure: Departure) -> Result<()> {
         if self.ports.is_empty() {
             return Ok(());
         }
@@ -184,7 +198,7 @@ impl Domain {
         });
         ports
             .into_iter()
-            .try_for_each(|port| control.order(&Request::RemovePort { name: port.name }))
+            .try_for_each(|port| control.order(&Request::RemovePort { name: port.name, departure }))
     }
 }
 

@@ -20,6 +20,7 @@ use serde::Serialize;
 
 use crate::cli::{CaptureQuery, Client, Control, FlowQuery, PortChange, Query, complain};
 use crate::config::Config;
+use crate::control::manager::Departure;
 use crate::operator::Request;
 use crate::operator::flows::Filter;
 use crate::socket_file::Access;
@@ -56,14 +57,18 @@ pub fn run(command: Client) -> Result<()> {
             ports.retain(|port| port.filter.is_some());
             show(&query, &ports[..], table::filters)
         }
-        Client::LibvirtHook { control, arguments } => libvirt::run(&control, &arguments[1]),
+        Client::LibvirtHook { control, arguments } => {
+            libvirt::run(&control, &arguments[1], arguments.get(3).map(String::as_str))
+        }
         Client::Port { control, change } => control.order(&match change {
             PortChange::Add { mut port } => {
                 port.socket = std::path::absolute(&port.socket)?;
                 Request::AddPort { port: *port }
             }
             PortChange::Set { name, options } => Request::SetPort { name, options },
-            PortChange::Remove { name } => Request::RemovePort { name },
+            PortChange::Remove { name } => {
+                Request::RemovePort { name, departure: Departure::Ended }
+            }
         }),
         Client::Top { control, interval } => top::run(&control, Duration::from_secs(interval)),
         Client::Capture(query) => capture(query),

@@ -2,6 +2,7 @@
 
 use crate::cli::printable;
 use crate::config::DEFAULT_NETWORK;
+use crate::control::manager::UNFINISHED;
 use crate::operator::flows::Flow;
 use crate::operator::macs::Mac;
 use crate::operator::report::{Counts, Port, Status};
@@ -32,6 +33,12 @@ pub fn status(status: &Status) -> String {
             ),
         );
         row("", format!("mode {}: {}", uplink.mode, uplink.reason));
+        if uplink.stalls > 0 {
+            row(
+                "",
+                format!("times that a ring has stopped and was opened again: {}", uplink.stalls),
+            );
+        }
         if uplink.network != DEFAULT_NETWORK && !uplink.network.is_empty() {
             row("", format!("network {}", uplink.network));
         }
@@ -45,6 +52,7 @@ pub fn status(status: &Status) -> String {
         row("uplink", "none".into());
     }
     row("ports", format!("{} of {} running", ports.used, ports.limit));
+    status.port_errors.iter().for_each(|(name, error)| row("", format!("port {name}: {error}")));
     let [terminated, switched] = ["terminated", "switched"].map(|mode| count(connections, mode));
     row("connections", format!("{terminated} terminated, {switched} switched"));
     row("flow table", format!("{} of {}", flows.used, flows.limit));
@@ -54,8 +62,15 @@ pub fn status(status: &Status) -> String {
         "arena",
         status.state_dir.as_ref().map_or("in anonymous memory".into(), |path| format!("in {path}")),
     );
-    if let Some(error) = &status.reload_error {
-        row("reload", format!("FAILED, so the old configuration still runs: {error}"));
+    match &status.reload_error {
+        Some(error) if error.starts_with(UNFINISHED) => row("reload", format!("FAILED: {error}")),
+        Some(error) => {
+            row("reload", format!("FAILED, so the old configuration still runs: {error}"))
+        }
+        None => {}
+    }
+    if !status.needs_restart.is_empty() {
+        row("restart", format!("NEEDED for the changes to {}", status.needs_restart.join(", ")));
     }
     lay_out(&rows)
 }
@@ -76,7 +91,7 @@ pub fn ports(ports: &[Port]) -> String {
     let rows = ports.iter().map(|port| {
         [
             port.name.clone(),
-            port.state.clone(),
+            if port.retiring { "retiring".into() } else { port.state.clone() },
             port.weight.to_string(),
             match port {
                 Port { offload: false, .. } => "off".into(),

@@ -12,6 +12,6 @@ mod words;
 pub use filter::{FilterSpec, Filters, show_rule};
 pub use flags::Flags;
 pub use port::{PortSpec, UPLINK_NAME};
-pub use resolved::{Config, Process, check_filter, check_ports};
+pub use resolved::{Config, Process, check_filter, check_new_port, check_ports};
 pub use uplink::{UplinkMode, UplinkSpec};
 pub use words::{CpuList, DEFAULT_NETWORK, Policy, Seccomp, SocketMode, Word, show_mac};

@@ -23,7 +23,7 @@ pub struct Config {
 }
 
 /// What only a restart can change.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Process {
     pub ppe_cpus: Option<CpuList>,
     pub scheduler: Policy,
@@ -34,6 +34,36 @@ pub struct Process {
     pub no_state: bool,
     pub limits: Limits,
     pub seccomp: Seccomp,
+}
+
+impl Process {
+    /// The keys that have other values in `other`.
+    pub fn differences(&self, other: &Self) -> Vec<String> {
+        let Self {
+            ppe_cpus,
+            scheduler,
+            metrics,
+            control,
+            state_dir,
+            ports_dir,
+            no_state,
+            limits,
+            seccomp,
+        } = self;
+        let keys = [
+            ("ppe-cpus", *ppe_cpus != other.ppe_cpus),
+            ("scheduler", *scheduler != other.scheduler),
+            ("metrics", *metrics != other.metrics),
+            ("control", *control != other.control),
+            ("state-dir", *state_dir != other.state_dir),
+            ("ports-dir", *ports_dir != other.ports_dir),
+            ("no-state", *no_state != other.no_state),
+            ("max-flows", limits.flows != other.limits.flows),
+            ("buffer-mib", limits.buffer_bytes != other.limits.buffer_bytes),
+            ("seccomp", *seccomp != other.seccomp),
+        ];
+        keys.into_iter().filter(|key| key.1).map(|key| key.0.into()).collect()
+    }
 }
 
 impl Config {
@@ -130,20 +160,29 @@ pub fn check_filter(PortSpec { name, filter, .. }: &PortSpec, filters: &Filters)
 }
 
 pub fn check_ports(ports: &[PortSpec]) -> Result<()> {
-    let most = PortId::guests().count();
-    ensure!(ports.len() <= most, "{} ports are too many; the limit is {most}", ports.len());
-    for (index, port @ PortSpec { name, .. }) in ports.iter().enumerate() {
-        for earlier @ PortSpec { name: other, .. } in &ports[..index] {
-            ensure!(other != name, "port {name} is given twice; give each its own name");
-            ensure!(
-                earlier.socket != port.socket,
-                "ports {other} and {name} have the same socket; give each its own"
-            );
-            let same_mac = port.pins.mac.is_some()
-                && (&earlier.network, earlier.pins.mac) == (&port.network, port.pins.mac)
-                && (0..4095).any(|vlan| earlier.carries(vlan) && port.carries(vlan));
-            ensure!(!same_mac, "ports {other} and {name} have the same mac; give each its own");
-        }
+    check_count(ports.len())?;
+    (0..ports.len()).try_for_each(|index| check_new_port(&ports[index], &ports[..index]))
+}
+
+/// Fails if a port cannot stand beside the `others`.
+pub fn check_new_port(port @ PortSpec { name, .. }: &PortSpec, others: &[PortSpec]) -> Result<()> {
+    check_count(others.len() + 1)?;
+    for earlier @ PortSpec { name: other, .. } in others {
+        ensure!(other != name, "port {name} is given twice; give each its own name");
+        ensure!(
+            earlier.socket != port.socket,
+            "ports {other} and {name} have the same socket; give each its own"
+        );
+        let same_mac = port.pins.mac.is_some()
+            && (&earlier.network, earlier.pins.mac) == (&port.network, port.pins.mac)
+            && (0..4095).any(|vlan| earlier.carries(vlan) && port.carries(vlan));
+        ensure!(!same_mac, "ports {other} and {name} have the same mac; give each its own");
     }
+    Ok(())
+}
+
+fn check_count(ports: usize) -> Result<()> {
+    let most = PortId::guests().count();
+    ensure!(ports <= most, "{ports} ports are too many; the limit is {most}");
     Ok(())
 }

@@ -8,6 +8,8 @@ use anyhow::Result;
 use log::warn;
 use tcps_stack::{Direction, Filter};
 
+use super::member::Member;
+use super::port_table::PortTable;
 use crate::config::{FilterSpec, Filters, PortSpec, Word, check_filter};
 use crate::datapath::shared::SharedState;
 use crate::filter_table::{self, FilterTable};
@@ -23,7 +25,6 @@ pub struct PortFilter {
 }
 
 pub struct FilterMaker {
-    pub specs: Filters,
     /// The state directory, and the connections that a new table has places for.
     pub directory: Option<PathBuf>,
     pub places: usize,
@@ -33,14 +34,20 @@ pub struct FilterMaker {
 impl FilterMaker {
     /// The filter that a port should have. It keeps the connections of `old`, and the counts of the
     /// rules that stay.
-    pub fn make(&self, port: &PortSpec, old: Option<&PortFilter>) -> Result<Option<PortFilter>> {
+    pub fn make(
+        &self,
+        port: &PortSpec,
+        specs: &Filters,
+        old: Option<&PortFilter>,
+    ) -> Result<Option<PortFilter>> {
         let Some(name) = &port.filter else { return Ok(None) };
         // A port that was added before a restart can name one that is gone.
-        let error = check_filter(port, &self.specs)
+        let error = check_filter(port, specs)
             .err()
             .map(|error| format!("{error:#}; until then it lets nothing pass"));
-        error.iter().for_each(|error| warn!("{error}"));
-        let spec = self.specs.get(name).cloned().unwrap_or_default();
+        let is_news = old.is_none_or(|old| old.error != error);
+        error.iter().filter(|_| is_news).for_each(|error| warn!("{error}"));
+        let spec = specs.get(name).cloned().unwrap_or_default();
         if let Some(same) = old.filter(|old| old.spec == spec) {
             return Ok(Some(PortFilter { error, ..same.clone() }));
         }
@@ -59,9 +66,12 @@ impl FilterMaker {
         Ok(Some(PortFilter { filter: filter.into(), error, spec, table }))
     }
 
-    /// Removes the tables of the ports that `is_gone` names, so that no later port inherits connections.
-    pub fn remove_tables(&self, is_gone: impl Fn(&str) -> bool) {
-        self.directory.iter().for_each(|directory| filter_table::remove(directory, &is_gone));
+    /// Removes the tables that no member uses, so that no later port inherits connections.
+    pub fn remove_unused_tables(&self, members: &PortTable<Member>) {
+        let is_used = |name: &str| {
+            members.iter().any(|it| it.port.name == name && it.port.state().spec.filter.is_some())
+        };
+        self.directory.iter().for_each(|it| filter_table::remove(it, |name| !is_used(name)));
     }
 
     fn open_table(&self, port: &str) -> Result<FilterTable> {

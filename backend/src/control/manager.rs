@@ -1,27 +1,54 @@
 //! Adds, changes and removes ports, and holds what a running switch has: its PPEs and its uplinks.
 
-use std::collections::{BTreeSet, HashMap};
-use std::os::unix::net::UnixListener;
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use log::{info, warn};
+use serde::{Deserialize, Serialize};
 use tcps_stack::PortId;
 
+use super::change::{Change, Coming, Staying};
 use super::filters::FilterMaker;
+use super::member::{Member, Origin, Wanted};
 use super::port::{Port, lock};
+use super::port_table::PortTable;
 use super::uplink::Uplink;
-use crate::config::{Config, PortSpec, Process, check_filter, check_ports};
+use crate::config::{Config, Filters, PortSpec, Process, check_filter};
 use crate::ppe::Engine;
-use crate::socket_file::Access;
-use crate::state_dir::StateDir;
-use crate::vhost;
+use crate::state_dir::{NameList, StateDir};
+use crate::vhost::Server;
 
 /// How long a port that is removed, or a tcps that stops, tries to deliver what it owes.
 pub const DRAIN_TIME: Duration = Duration::from_secs(5);
 const DRAIN_STEP: Duration = Duration::from_millis(5);
+/// Starts the error of a change that had begun. Only a PPE that stops answering can cause one.
+pub const UNFINISHED: &str = "the change is unfinished, so make it again";
+
+/// What has become of the guest of a port that is removed.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Departure {
+    /// Its connections are reset if they are still owed bytes.
+    #[default]
+    Ended,
+    /// It goes on at another host, so what it is owed is sent after it.
+    Moved,
+    /// It may come back, so its port stays for as long as it has connections.
+    Saved,
+    /// Its port stays only if it owes bytes, since most guests that stop do not come back.
+    Unknown,
+}
+
+/// How the latest reload went.
+#[derive(Clone, Default)]
+pub struct Reload {
+    pub error: Option<String>,
+    /// The keys and uplinks in which the configuration differs from what runs.
+    pub needs_restart: Vec<String>,
+}
 
 pub struct PortManager {
     pub engine: Arc<Engine>,
@@ -29,76 +56,48 @@ pub struct PortManager {
     pub process: Process,
     pub state_dir: Option<StateDir>,
     pub started: Instant,
+    pub last_reload: Mutex<Reload>,
+    maker: FilterMaker,
     /// Held for the whole of a change. Those who only look need not wait for it.
     members: Mutex<Members>,
     ports: Mutex<Vec<Arc<Port>>>,
-    reload_error: Mutex<Option<String>>,
 }
 
-struct Members {
-    all: Vec<Member>,
-    /// Numbers are used in turn, so that frames for a removed port never reach a new one.
-    last_id: u8,
-    /// The names of the ports that the operator has drained.
-    drained: BTreeSet<String>,
-    filters: FilterMaker,
+pub struct Members {
+    pub table: PortTable<Member>,
+    pub filters: Filters,
 }
 
-struct Member {
-    port: Arc<Port>,
-    /// By `tcps port add`, rather than by the configuration.
-    is_added: bool,
-    thread: JoinHandle<()>,
-}
-
-/// A port that is not served yet.
-pub struct Opened {
-    pub port: Arc<Port>,
-    is_added: bool,
-    listener: Option<UnixListener>,
-}
-
-impl Opened {
-    /// If its socket cannot be made, the port has failed, and tries again once it is served.
-    pub fn new(id: PortId, spec: PortSpec, is_added: bool) -> Result<Self> {
-        let port = Arc::new(Port::new(id, spec)?);
-        Ok(Self { listener: port.listen().ok().flatten(), port, is_added })
-    }
-
-    /// Fails if the port has.
-    pub fn check(&self) -> Result<()> {
-        let error = self.port.state().error.clone();
-        error.map_or(Ok(()), |error| Err(anyhow!("port {}: {error}", self.port.name)))
-    }
-
-    fn working(id: PortId, spec: PortSpec, is_added: bool) -> Result<Self> {
-        Self::new(id, spec, is_added).and_then(|port| port.check().map(|()| port))
+impl Members {
+    fn wanted(&self) -> Vec<Wanted> {
+        self.table.iter().map(Member::wanted).collect()
     }
 }
 
 impl PortManager {
+    /// The shards must know the members' filters already.
     pub fn new(
         engine: Engine,
         uplinks: Vec<Uplink>,
         process: Process,
         state_dir: Option<StateDir>,
-        ports: Vec<Opened>,
-        filters: FilterMaker,
+        members: Members,
+        maker: FilterMaker,
     ) -> Result<Self> {
-        let drained = ports.iter().filter(|opened| opened.port.state().drained);
-        let drained = drained.map(|opened| opened.port.name.clone()).collect();
-        let (engine, uplinks, started) = (engine.into(), uplinks.into(), Instant::now());
         let manager = Self {
-            engine,
-            uplinks,
+            engine: engine.into(),
+            uplinks: uplinks.into(),
             process,
             state_dir,
-            started,
-            members: Members { all: Vec::new(), last_id: 0, drained, filters }.into(),
+            started: Instant::now(),
+            last_reload: Mutex::default(),
+            maker,
+            members: members.into(),
             ports: Mutex::default(),
-            reload_error: Mutex::default(),
         };
-        ports.into_iter().try_for_each(|port| manager.serve(&mut lock(&manager.members), port))?;
+        for member in lock(&manager.members).table.iter_mut() {
+            manager.serve(member, Server::new()?)?;
+        }
         Ok(manager)
     }
 
@@ -118,28 +117,16 @@ impl PortManager {
         uplinks.chain(self.ports().iter().map(|port| (port.id, port.name.clone()))).collect()
     }
 
-    pub fn reload_error(&self) -> Option<String> {
-        lock(&self.reload_error).clone()
-    }
-
-    pub fn set_reload_error(&self, error: Option<String>) {
-        *lock(&self.reload_error) = error;
-    }
-
     /// Starts or ends the hand-back of one port's connections, or of all. It outlasts a restart.
     pub fn set_drained(&self, name: Option<&str>, drained: bool) -> Result<()> {
         let mut members = lock(&self.members);
-        let ports =
-            name.map_or_else(|| Ok(self.ports()), |name| self.port(name).map(|it| vec![it]));
-        for port in ports? {
-            port.change(&self.engine, |state| state.drained = drained)?;
-            members.drained.retain(|name| *name != port.name);
-            members.drained.extend(drained.then(|| port.name.clone()));
+        let id = name.map(|name| self.port(name)).transpose()?.map(|port| port.id);
+        for member in members.table.iter_mut().filter(|it| id.is_none_or(|id| it.port.id == id)) {
+            member.port.change(&self.engine, |state| state.drained = drained)?;
+            member.is_drained = drained;
         }
         // A drain comes before the directory is wiped or moved, so it must work without one.
-        if let Err(error) = self.save(&members) {
-            warn!("{error:#}");
-        }
+        self.save_or_warn(&members);
         Ok(())
     }
 
@@ -160,101 +147,91 @@ impl PortManager {
     }
 
     pub fn add_port(&self, spec: PortSpec) -> Result<()> {
-        let mut members = lock(&self.members);
-        let name = spec.name.clone();
+        let (mut members, name) = (lock(&self.members), spec.name.clone());
         ensure!(
-            self.port(&name).is_err(),
+            self.port(&name).ok().is_none_or(|port| port.state().is_retiring),
             "port {name} exists already; change it with `tcps port set`"
         );
-        check_ports(&self.specs().chain([spec.clone()]).collect::<Vec<_>>())?;
-        check_filter(&spec, &members.filters.specs)?;
-        let opened = Opened::working(members.next_id()?, spec, true)?;
-        self.serve(&mut members, opened)?;
+        check_filter(&spec, &members.filters)?;
+        let wanted = [members.wanted(), vec![Wanted { spec, origin: Origin::Added }]].concat();
+        self.apply(&mut members, wanted, None)?;
         info!("port {name} is added");
         self.save(&members)
     }
 
     pub fn set_port(&self, name: &str, options: &[String]) -> Result<()> {
-        let (members, port) = (lock(&self.members), self.port(name)?);
+        let (mut members, port) = (lock(&self.members), self.port(name)?);
         let mut spec = port.spec();
         spec.set_all(options.iter().map(String::as_str))?;
         ensure!(
             port.spec().can_become(&spec),
             "mode, queues, vlan, network, user, group and perm are fixed; remove port {name} and add it again"
         );
-        check_ports(
-            &self
-                .specs()
-                .filter(|other| other.name != name)
-                .chain([spec.clone()])
-                .collect::<Vec<_>>(),
-        )?;
-        check_filter(&spec, &members.filters.specs)?;
-        port.set_spec(&self.engine, &members.filters, spec)?;
+        check_filter(&spec, &members.filters)?;
+        let mut wanted = members.wanted();
+        wanted.iter_mut().filter(|it| it.spec.name == name).for_each(|it| it.spec = spec.clone());
+        self.apply(&mut members, wanted, None)?;
         self.save(&members)
     }
 
-    pub fn remove_port(&self, name: &str) -> Result<()> {
-        let mut members = lock(&self.members);
-        self.remove(&mut members, &[self.port(name)?])?;
+    pub fn remove_port(&self, name: &str, departure: Departure) -> Result<()> {
+        let (mut members, port) = (lock(&self.members), self.port(name)?);
+        let stays = match departure {
+            Departure::Saved => self.has_connections(&port)?,
+            Departure::Unknown => self.engine.stats(&[port.id])?.ports[0].1.buffer_bytes > 0,
+            Departure::Ended | Departure::Moved => false,
+        };
+        let member = members.table.iter_mut().find(|member| member.port.id == port.id);
+        if let Some(member) = member.filter(|it| stays && it.origin != Origin::Configured) {
+            member.origin = Origin::Retiring;
+            port.state().is_retiring = true;
+            info!("port {name} stays until its guest is back or its connections have ended");
+        } else {
+            self.remove(&mut members, &[port.id], departure)?;
+        }
         self.save(&members)
     }
 
-    /// Makes the configured ports and the uplinks' options those of `config`. If a new port cannot
-    /// have its socket, nothing changes.
-    pub fn reload(&self, config: &Config) -> Result<()> {
-        let mut members = lock(&self.members);
-        let wanted = |name: &str| config.ports.iter().find(|spec| spec.name == name);
-        let added = members
-            .all
-            .iter()
-            .filter(|member| member.is_added && wanted(&member.port.name).is_none());
-        let all: Vec<_> =
-            added.map(|member| member.port.spec()).chain(config.ports.clone()).collect();
-        check_ports(&all)?;
-        all.iter().try_for_each(|spec| check_filter(spec, &config.filters))?;
-        let stays = |member: &&Member| {
-            wanted(&member.port.name)
-                .map_or(member.is_added, |spec| member.port.spec().can_become(spec))
-        };
-        let leaving: Vec<_> = members
-            .all
-            .iter()
-            .filter(|member| !stays(member))
-            .map(|member| member.port.clone())
-            .collect();
-        let is_new = |spec: &&PortSpec| {
-            self.port(&spec.name).ok().is_none_or(|port| leaving.iter().any(|it| it.id == port.id))
-        };
-        // A socket that a leaving port still has can be opened only after it.
-        let (later, now): (Vec<_>, Vec<_>) = config
-            .ports
-            .iter()
-            .filter(is_new)
-            .partition(|spec| leaving.iter().any(|port| port.spec().socket == spec.socket));
-        later.iter().try_for_each(|spec| {
-            Access::of(spec).ids().map(drop).with_context(|| format!("port {}", spec.name))
-        })?;
-        let now = now
-            .into_iter()
-            .map(|spec| Opened::working(members.next_id()?, spec.clone(), false))
-            .collect::<Result<Vec<_>>>()?;
+    /// Removes the retiring ports that have no connections left.
+    pub fn remove_retired(&self) -> Result<()> {
+        for port in self.ports().iter().filter(|port| port.state().is_retiring) {
+            let mut members = lock(&self.members);
+            let is_member = members.table.iter().any(|member| Arc::ptr_eq(&member.port, port));
+            let is_unused = is_member && port.state().is_retiring && !port.health().is_connected;
+            if is_unused && !self.has_connections(port)? {
+                self.remove(&mut members, &[port.id], Departure::Saved)?;
+                self.save(&members)?;
+            }
+        }
+        Ok(())
+    }
 
-        self.remove(&mut members, &leaving)?;
-        let Members { all, filters, .. } = &mut *members;
-        filters.specs.clone_from(&config.filters);
-        for Member { port, is_added, .. } in all {
-            *is_added &= wanted(&port.name).is_none();
-            let spec = wanted(&port.name).cloned().unwrap_or_else(|| port.spec());
-            port.set_spec(&self.engine, filters, spec)?;
+    /// Makes the configured ports, the filters and the uplinks' live options those of `config`, or
+    /// changes nothing. Returns what only a restart can change.
+    pub fn reload(&self, config: &Config) -> Result<Vec<String>> {
+        let mut members = lock(&self.members);
+        let mut wanted = members.wanted();
+        wanted.retain(|old| {
+            old.origin != Origin::Configured
+                && config.ports.iter().all(|it| it.name != old.spec.name)
+        });
+        let configured =
+            |spec: &PortSpec| Wanted { spec: spec.clone(), origin: Origin::Configured };
+        wanted.extend(config.ports.iter().map(configured));
+        wanted.iter().try_for_each(|port| check_filter(&port.spec, &config.filters))?;
+        self.apply(&mut members, wanted, Some(&config.filters))?;
+        self.save_or_warn(&members);
+        let mut needs_restart = self.process.differences(&config.process);
+        for uplink in self.uplinks.iter() {
+            let is_whole = uplink.reload(&self.engine, &config.uplinks).context(UNFINISHED)?;
+            let name = uplink.state().spec.interface.clone();
+            needs_restart.extend((!is_whole).then(|| format!("uplink {name}")));
         }
-        now.into_iter().try_for_each(|port| self.serve(&mut members, port))?;
-        for spec in later {
-            let opened = Opened::new(members.next_id()?, spec.clone(), false)?;
-            self.serve(&mut members, opened)?;
-        }
-        self.reload_uplinks(config)?;
-        self.save(&members)
+        let is_new =
+            |name: &&String| self.uplinks.iter().all(|it| it.state().spec.interface != **name);
+        let new = config.uplinks.iter().map(|spec| &spec.interface).filter(is_new);
+        needs_restart.extend(new.map(|name| format!("uplink {name}")));
+        Ok(needs_restart)
     }
 
     /// Hands these ports' connections back, and returns how many are left after [`DRAIN_TIME`].
@@ -274,7 +251,7 @@ impl PortManager {
 
     /// Removes the sockets' files, for a process that is about to exit.
     pub fn close(&self) {
-        lock(&self.members).all.drain(..).for_each(|member| member.port.remove_socket_file());
+        lock(&self.members).table.iter().for_each(|member| member.port.remove_socket_file());
     }
 
     fn terminated(&self, ports: &[Arc<Port>]) -> Result<u32> {
@@ -282,84 +259,110 @@ impl PortManager {
         Ok(stats.ports.iter().map(|(_, stats)| stats.tcp.terminated).sum())
     }
 
-    fn reload_uplinks(&self, config: &Config) -> Result<()> {
-        let mut is_same =
-            config.process == self.process && config.uplinks.len() == self.uplinks.len();
-        for uplink in self.uplinks.iter() {
-            let mut state = uplink.state();
-            let new = config.uplinks.iter().find(|spec| spec.interface == state.spec.interface);
-            (state.spec.rate, state.spec.flood) =
-                new.map_or((state.spec.rate, state.spec.flood), |new| (new.rate, new.flood));
-            is_same &= new == Some(&state.spec);
-            drop(state);
-            let (id, settings) = (uplink.id, uplink.settings());
-            self.engine.each(move |shard| shard.configure(id, settings))?;
-        }
-        if !is_same {
-            warn!(
-                "only ports, filters and the uplinks' rate and flood, are reloaded; restart tcps for the other changes"
-            );
-        }
-        Ok(())
+    /// Whether its guest would miss it: it is owed bytes, or its filter knows connections.
+    fn has_connections(&self, port: &Arc<Port>) -> Result<bool> {
+        let (now, filter) = (self.engine.shared.now(), port.state().filter.clone());
+        Ok(filter.is_some_and(|it| it.filter.usage(now).0 > 0)
+            || self.terminated(std::slice::from_ref(port))? > 0)
     }
 
-    fn specs(&self) -> impl Iterator<Item = PortSpec> {
-        self.ports().into_iter().map(|port| port.spec())
-    }
-
-    fn serve(
+    /// Makes the ports those that are `wanted`, perhaps with new `filters`.
+    fn apply(
         &self,
         members: &mut Members,
-        Opened { port, is_added, listener }: Opened,
+        wanted: Vec<Wanted>,
+        filters: Option<&Filters>,
     ) -> Result<()> {
-        let lacks_state = self.state_dir.as_ref().is_some_and(|directory| !directory.has_room());
-        port.change(&self.engine, |state| state.lacks_state = lacks_state)?;
-        port.set_spec(&self.engine, &members.filters, port.spec())?;
-        let thread = vhost::spawn(port.clone(), listener, self.engine.clone())?;
-        lock(&self.ports).push(port.clone());
-        members.last_id = members.last_id.max(port.id.0);
-        members.all.push(Member { port, is_added, thread });
+        let filters = filters.unwrap_or(&members.filters).clone();
+        let change = Change::prepare(&members.table, wanted, &self.maker, &filters);
+        // A PPE that is stuck would stop the change halfway.
+        let outcome = self.engine.each(|_| ()).and(change).and_then(|change| {
+            members.filters = filters;
+            self.commit(members, change).context(UNFINISHED)
+        });
+        self.maker.remove_unused_tables(&members.table);
+        outcome
+    }
+
+    fn commit(&self, members: &mut Members, change: Change) -> Result<()> {
+        self.take_out(members, &change.leaving, Departure::Ended)?;
+        for Staying { id, wanted, filter } in change.staying {
+            let member = members.table.iter_mut().find(|member| member.port.id == id);
+            let member = member.context("a port has gone")?;
+            member.origin = wanted.origin;
+            member.port.state().is_retiring = wanted.origin == Origin::Retiring;
+            member.port.update(&self.engine, wanted.spec, filter)?;
+        }
+        for Coming { mut opened, filter, server, is_drained } in change.coming {
+            opened.listen();
+            let member = opened.enter(&mut members.table, |_| true)?;
+            member.is_drained = is_drained;
+            member.port.update(&self.engine, member.port.spec(), filter)?;
+            self.serve(member, server)?;
+        }
         Ok(())
     }
 
-    fn remove(&self, members: &mut Members, ports: &[Arc<Port>]) -> Result<()> {
-        let left = self.drain(ports)?;
+    fn serve(&self, member: &mut Member, server: Server) -> Result<()> {
+        member.port.change(&self.engine, |state| {
+            state.lacks_state = self.state_dir.as_ref().is_some_and(|it| !it.has_room());
+            state.drained = member.is_drained;
+            state.is_retiring = member.origin == Origin::Retiring;
+        })?;
+        member.serve(server, self.engine.clone());
+        lock(&self.ports).push(member.port.clone());
+        Ok(())
+    }
+
+    fn remove(&self, members: &mut Members, ids: &[PortId], departure: Departure) -> Result<()> {
+        let outcome = self.take_out(members, ids, departure);
+        self.maker.remove_unused_tables(&members.table);
+        outcome
+    }
+
+    /// A retiring port's guest may go on elsewhere, whatever the `departure`.
+    fn take_out(&self, members: &mut Members, ids: &[PortId], departure: Departure) -> Result<()> {
+        let is_leaving = |member: &&Member| ids.contains(&member.port.id);
+        let has_ended =
+            |it: &&Member| departure == Departure::Ended && it.origin != Origin::Retiring;
+        let ended = members.table.iter().filter(is_leaving).filter(has_ended);
+        let ended: Vec<_> = ended.map(|member| member.port.clone()).collect();
+        let left = self.drain(&ended)?;
         if left > 0 {
             warn!("{left} connections of a removed port are still owed bytes; resetting both ends");
         }
-        for member in
-            members.all.extract_if(.., |member| ports.iter().any(|port| port.id == member.port.id))
-        {
-            let id = member.port.id;
-            self.engine.each(move |shard| shard.abort(id))?;
-            member.port.close()?;
-            // A panic would have ended the process.
-            let _ = member.thread.join();
-            member.port.remove_socket_file();
-            members.filters.remove_tables(|name| name == member.port.name);
-            members.drained.remove(&member.port.name);
+        for &id in ids {
+            match ended.iter().any(|port| port.id == id) {
+                true => self.engine.each(move |shard| shard.abort(id))?,
+                false => self.engine.each(move |shard| shard.send_after_guest(id))?,
+            };
+            let member = members.table.iter_mut().find(|member| member.port.id == id);
+            member.map(Member::close).transpose()?;
             lock(&self.ports).retain(|port| port.id != id);
             self.engine.each(move |shard| shard.remove(id))?;
-            info!("port {} is removed", member.port.name);
+            members.table.remove(id).inspect(|it| info!("port {} is removed", it.port.name));
         }
         Ok(())
     }
 
     fn save(&self, members: &Members) -> Result<()> {
-        let added =
-            members.all.iter().filter(|member| member.is_added).map(|member| member.port.spec());
-        let saved = self.state_dir.as_ref().map_or(Ok(()), |directory| {
-            directory.save_added_ports(added.collect())?;
-            directory.save_drained(&members.drained)
-        });
+        let Some(directory) = &self.state_dir else { return Ok(()) };
+        let names = |is_listed: fn(&&Member) -> bool| {
+            members.table.iter().filter(is_listed).map(|member| member.port.name.clone())
+        };
+        let added = members.table.iter().filter(|member| member.origin != Origin::Configured);
+        let saved = directory
+            .save_added_ports(added.map(|member| member.port.spec()).collect())
+            .and_then(|()| directory.save_names(NameList::Drained, names(|it| it.is_drained)))
+            .and_then(|()| {
+                directory.save_names(NameList::Retiring, names(|it| it.origin == Origin::Retiring))
+            });
         saved.context("the change is made, but will not outlast a restart")
     }
-}
 
-impl Members {
-    fn next_id(&mut self) -> Result<PortId> {
-        let in_turn = PortId::guests().filter(|id| id.0 > self.last_id).chain(PortId::guests());
-        let id = in_turn.into_iter().find(|&id| self.all.iter().all(|member| member.port.id != id));
-        id.inspect(|id| self.last_id = id.0).context("there are too many ports; remove some first")
+    fn save_or_warn(&self, members: &Members) {
+        if let Err(error) = self.save(members) {
+            warn!("{error:#}");
+        }
     }
 }

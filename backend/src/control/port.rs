@@ -2,8 +2,6 @@
 
 use std::fmt::Display;
 use std::os::unix::net::UnixListener;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -12,14 +10,15 @@ use log::{Level, log, warn};
 use nix::sys::eventfd::EventFd;
 use tcps_stack::{Membership, PortConfig, PortId};
 
-use super::filters::{FilterMaker, PortFilter};
-use super::network::Network;
+use super::filters::PortFilter;
+use super::health::{Health, Trouble};
 use super::penalty::Penalty;
-use crate::config::{PortSpec, SocketMode};
+use super::port_table::Number;
+use crate::config::PortSpec;
 use crate::datapath::Settings;
 use crate::datapath::shared::doorbell;
 use crate::ppe::Engine;
-use crate::socket_file::{self, Access, SocketFile};
+use crate::socket_file::{Listening, SocketFile};
 
 /// A port logs at most this many lines in each period, whatever its VMM or its guest does.
 const LOG_BURST: u32 = 20;
@@ -28,28 +27,35 @@ const LOG_PERIOD: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct State {
     pub spec: PortSpec,
-    pub network: Network,
+    /// Its network's number.
+    pub network: u8,
     pub filter: Option<PortFilter>,
     /// Each of these three keeps its connections handed back, as `offload=off` does.
     pub drained: bool,
     pub migrating: bool,
     pub lacks_state: bool,
+    /// Its guest is saved, and it goes once it has no connection left.
+    pub is_retiring: bool,
     /// Why its socket cannot be made.
     pub error: Option<String>,
+}
+
+/// What names a port in the arena. It is FNV-1a, and must stay so.
+pub fn identity(name: &str) -> u64 {
+    let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    name.bytes().fold(0xcbf2_9ce4_8422_2325, mix)
 }
 
 impl State {
     pub fn settings(&self) -> Settings {
         let PortSpec { weight, rate, admission, congestion, queues, vlan, pins, flood, .. } =
             self.spec;
-        // FNV-1a, which must stay as it is: the arena has its results.
-        let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
-        let identity = self.spec.name.bytes().fold(0xcbf2_9ce4_8422_2325, mix);
+        let identity = identity(&self.spec.name);
         let offload = self.spec.offload && !self.drained && !self.migrating && !self.lacks_state;
         let stack = PortConfig { identity, offload, congestion, queues, vlan, pins, flood };
         let mut membership = Membership::default();
         (membership.network, membership.trunk, membership.is_isolated) =
-            (self.network.number, self.spec.trunk, self.spec.isolated);
+            (self.network, self.spec.trunk, self.spec.isolated);
         Settings {
             weight,
             rate,
@@ -59,38 +65,48 @@ impl State {
             offloads_routed: self.spec.offload_routed,
             cuts_all: !self.spec.large_frames,
             large_datagrams: self.spec.large_datagrams,
+            nic_segments: None,
             membership,
             stack,
         }
     }
 }
 
+/// How other threads wake a port's own.
+pub struct Signals {
+    /// Readable once it is being removed.
+    pub closed: EventFd,
+    /// Readable when a PPE has met a fault in its rings.
+    pub fault: EventFd,
+}
+
+impl Signals {
+    pub fn new() -> Result<Self> {
+        Ok(Self { closed: doorbell()?, fault: doorbell()? })
+    }
+}
+
 pub struct Port {
     pub id: PortId,
     pub name: String,
-    /// Readable once it is being removed.
-    pub closed: EventFd,
+    pub signals: Signals,
     state: Mutex<State>,
+    health: Mutex<Health>,
     socket_file: Mutex<Option<SocketFile>>,
-    connected: AtomicBool,
-    failed: AtomicBool,
-    faults: AtomicU64,
-    queues: AtomicU64,
     penalty: Mutex<Penalty>,
     log_budget: Mutex<(Instant, u32)>,
 }
 
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Port {
-    pub fn new(id: PortId, spec: PortSpec) -> Result<Self> {
-        let network = Network::join(spec.network.as_deref())?;
-        Ok(Self {
-            id,
+    pub fn new(number: Number, spec: PortSpec, network: u8, signals: Signals) -> Self {
+        Self {
+            id: number.into(),
             name: spec.name.clone(),
-            closed: doorbell()?,
+            signals,
             state: State {
                 spec,
                 network,
@@ -98,17 +114,19 @@ impl Port {
                 drained: false,
                 migrating: false,
                 lacks_state: false,
+                is_retiring: false,
                 error: None,
             }
             .into(),
+            health: Mutex::default(),
             socket_file: Mutex::default(),
-            connected: false.into(),
-            failed: false.into(),
-            faults: 0.into(),
-            queues: 0.into(),
             penalty: Mutex::default(),
             log_budget: (Instant::now(), 0).into(),
-        })
+        }
+    }
+
+    pub fn health(&self) -> MutexGuard<'_, Health> {
+        lock(&self.health)
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -128,29 +146,21 @@ impl Port {
     }
 
     /// Takes new options, and the filter that they name.
-    pub fn set_spec(&self, engine: &Engine, filters: &FilterMaker, spec: PortSpec) -> Result<()> {
+    pub fn update(&self, engine: &Engine, spec: PortSpec, new: Option<PortFilter>) -> Result<()> {
         let old = self.state().filter.clone();
-        let new = filters.make(&spec, old.as_ref())?;
         let [had, has] = [&old, &new].map(|it| it.as_ref().map(|it| Arc::as_ptr(&it.filter)));
         for shard in (0..engine.shards()).filter(|_| had != has) {
             let (id, filter) = (self.id, new.as_ref().map(|new| new.filter.clone()));
             engine.call(shard, move |shard| shard.stack.set_filter(shard.now, id, filter))?;
         }
-        if old.is_some() && new.is_none() {
-            filters.remove_tables(|name| name == self.name);
-        }
-        self.change(engine, |state| (state.spec, state.filter) = (spec, new))
+        self.state().filter = new;
+        if self.spec() == spec { Ok(()) } else { self.change(engine, |state| state.spec = spec) }
     }
 
-    /// Makes its socket, unless its VMM is the one that listens. A failure stays in its state.
-    pub fn listen(&self) -> Result<Option<UnixListener>> {
-        let spec = self.spec();
-        let outcome = match spec.mode {
-            SocketMode::Server => socket_file::listen(&spec.socket, &Access::of(&spec)).map(Some),
-            SocketMode::Client => socket_file::check_length(&spec.socket).map(|()| None),
-        };
-        self.state().error = outcome.as_ref().err().map(|error| format!("{error:#}"));
-        let (listener, file) = outcome?.unzip();
+    /// Keeps the file of its socket, or why there is none, and returns the listener.
+    pub fn take_socket(&self, socket: Result<Option<Listening>>) -> Result<Option<UnixListener>> {
+        self.state().error = socket.as_ref().err().map(|error| format!("{error:#}"));
+        let (listener, file) = socket?.unzip();
         *lock(&self.socket_file) = file;
         Ok(listener)
     }
@@ -162,43 +172,30 @@ impl Port {
     /// The file goes first, so that a VMM that connects again at once does not land in the backlog.
     pub fn close(&self) -> Result<()> {
         self.remove_socket_file();
-        Ok(self.closed.write(1).map(drop)?)
+        Ok(self.signals.closed.write(1).map(drop)?)
     }
 
-    pub fn is_connected(&self) -> bool {
-        self.connected.load(Relaxed)
+    /// Shows and logs a trouble, unless that is known.
+    pub fn report(&self, trouble: Trouble) {
+        let mut health = self.health();
+        if health.trouble.as_ref() != Some(&trouble) {
+            self.warn(&trouble);
+            health.trouble = Some(trouble);
+            if health.is_stopped() {
+                health.faults += 1;
+                health.awaits_recovery = true;
+            }
+        }
     }
 
-    pub fn set_connected(&self, connected: bool) {
-        self.connected.store(connected, Relaxed);
-    }
-
-    /// Whether it is stopped for a fault, with no device left in a shard to say so.
-    pub fn has_failed(&self) -> bool {
-        self.failed.load(Relaxed)
-    }
-
-    pub fn set_failed(&self, failed: bool) {
-        self.failed.store(failed, Relaxed);
-    }
-
-    /// The queue pairs that its guest has enabled.
-    pub fn queues(&self) -> u64 {
-        self.queues.load(Relaxed)
-    }
-
-    pub fn set_queues(&self, count: usize) {
-        self.queues.store(count as u64, Relaxed);
-    }
-
-    pub fn faults(&self) -> u64 {
-        self.faults.load(Relaxed)
-    }
-
-    pub fn report_fault(&self, fault: &str) {
-        self.report_error(format_args!(
-            "{fault}; the port is stopped until the guest resets its device"
-        ));
+    /// Its rings are on the shards.
+    pub fn report_running(&self) {
+        let mut health = self.health();
+        health.trouble = None;
+        if std::mem::take(&mut health.awaits_recovery) {
+            health.recoveries += 1;
+            self.info("its rings run again");
+        }
     }
 
     /// Keeps it stopped for a while, since its VMM has made a PPE block.
@@ -210,12 +207,12 @@ impl Port {
         ));
     }
 
-    pub fn penalty_left(&self) -> Option<Duration> {
-        lock(&self.penalty).left(Instant::now())
+    pub fn is_barred(&self) -> bool {
+        lock(&self.penalty).left(Instant::now()).is_some()
     }
 
     pub fn report_error(&self, message: impl Display) {
-        self.faults.fetch_add(1, Relaxed);
+        self.health().faults += 1;
         self.warn(message);
     }
 

@@ -9,13 +9,20 @@ use tcps_stack::{Membership, PortConfig, PortId};
 use super::network::Network;
 use crate::config::{UplinkMode, UplinkSpec};
 use crate::datapath::Settings;
-use crate::dev::af_packet;
+use crate::dev::af_packet::{self, InRings, StallWatch};
 use crate::dev::fanout::{self, MAX_STATIONS, Station};
 use crate::dev::host_path::HostPath;
 use crate::dev::interface::{Interface, Mtu};
 use crate::dev::queue::Device;
-use crate::dev::{af_xdp, tap};
+use crate::dev::{af_xdp, netlink, tap};
 use crate::ppe::Engine;
+
+/// The most segments in a large frame for any NIC. Linux's e1000 takes a descriptor for every two to
+/// four, and hangs at a frame that needs more than its ring has, which can be as few as 48.
+const MOST_SEGMENTS: u32 = 64;
+/// Why a ring stops.
+pub const NO_HEADER: &str = "a receive ring has stopped at a frame that this kernel has no virtio \
+    header for, such as merged UDP or SCTP";
 
 /// Each with the number of its queue.
 type Devices = Vec<(usize, Device)>;
@@ -26,6 +33,8 @@ pub struct Uplink {
     pub mtu: Mtu,
     shards: usize,
     state: Mutex<State>,
+    /// Held while the shards are told, so that they end up with the latest settings.
+    configuring: Mutex<()>,
 }
 
 pub struct State {
@@ -35,6 +44,8 @@ pub struct State {
     /// Why it has no link, or why its TAP is in no bridge.
     pub error: Option<String>,
     pub is_closed: bool,
+    /// Times that it was opened again because a ring had stopped.
+    pub stalls: u64,
     /// The guests' addresses that were seen last, oldest first.
     stations: Vec<Station>,
 }
@@ -48,6 +59,7 @@ pub struct Link {
     pub bridge: Option<u32>,
     /// If it is wanted: the way to the host, or why there is none. The guests have the wire anyway.
     pub host: Option<Result<HostPath>>,
+    pub rings: Vec<StallWatch>,
     steering: Steering,
 }
 
@@ -75,9 +87,17 @@ impl Uplink {
             link: None,
             error: None,
             is_closed: false,
+            stalls: 0,
             stations: Vec::new(),
         };
-        let uplink = Self { id, network, mtu: Mtu::default(), shards, state: state.into() };
+        let uplink = Self {
+            id,
+            network,
+            mtu: Mtu::default(),
+            shards,
+            state: state.into(),
+            configuring: Mutex::default(),
+        };
         let opened = uplink.open_link(&uplink.state(), spec.mode);
         uplink.state().error = opened.as_ref().err().map(|error| format!("{error:#}"));
         let (link, devices) = opened.ok().unzip();
@@ -96,7 +116,8 @@ impl Uplink {
 
     /// Opens its interface, and steers the frames for the addresses that are known.
     pub fn open_link(&self, state: &State, mode: UplinkMode) -> Result<(Link, Devices)> {
-        let (link, devices) = open(&state.spec, mode, &self.mtu, self.shards)?;
+        let in_rings = if state.stalls == 0 { InRings::All } else { InRings::OnlyTcp };
+        let (link, devices) = open(&state.spec, mode, in_rings, &self.mtu, self.shards)?;
         self.steer(&link, &state.stations, &state.stations);
         Ok((link, devices))
     }
@@ -106,16 +127,40 @@ impl Uplink {
     }
 
     pub fn settings(&self) -> Settings {
-        let UplinkSpec { rate, flood, .. } = self.state().spec;
+        let state = self.state();
+        let UplinkSpec { rate, flood, .. } = state.spec;
+        // The kernel does not hold the frames of a packet socket to the NIC's own limit.
+        let own = state.link.as_ref().and_then(|it| netlink::most_segments(it.interface.index()));
         let mut membership = Membership::default();
         membership.network = self.network.number;
         Settings {
             membership,
             weight: 1,
             rate,
+            nic_segments: Some(own.unwrap_or(MOST_SEGMENTS).min(MOST_SEGMENTS)),
             stack: PortConfig { flood, ..PortConfig::default() },
             ..Settings::default()
         }
+    }
+
+    /// Tells the shards of its settings.
+    pub fn configure(&self, engine: &Engine) -> Result<()> {
+        let _in_order = self.configuring.lock().unwrap_or_else(PoisonError::into_inner);
+        let (id, settings) = (self.id, self.settings());
+        engine.each(move |shard| shard.configure(id, settings)).map(drop)
+    }
+
+    /// Takes on the live options that `specs` have for it. Returns whether it is then as they say.
+    pub fn reload(&self, engine: &Engine, specs: &[UplinkSpec]) -> Result<bool> {
+        let mut state = self.state();
+        let Some(new) = specs.iter().find(|spec| spec.interface == state.spec.interface) else {
+            return Ok(false);
+        };
+        state.spec.rate = new.rate;
+        state.spec.flood = new.flood;
+        let is_whole = state.spec == *new;
+        drop(state);
+        self.configure(engine).map(|()| is_whole)
     }
 
     /// Has the kernel bring the frames for a guest's address to the shard that serves them.
@@ -163,6 +208,7 @@ pub const AUTO: (UplinkMode, &str) = (UplinkMode::Packet, "it has GRO, TSO and j
 fn open(
     spec: &UplinkSpec,
     wanted: UplinkMode,
+    in_rings: InRings,
     mtu: &Mtu,
     shards: usize,
 ) -> Result<(Link, Devices)> {
@@ -178,15 +224,16 @@ fn open(
         reason: reason.into(),
         bridge,
         host: None,
+        rings: Vec::new(),
         steering: Steering::None,
     };
     if mode == UplinkMode::Xdp {
         let (program, sockets) = af_xdp::open(&link.interface, mtu)?;
         link.reason = format!("{reason}; {}", program.kind);
         link.steering = Steering::Xdp(program);
-        let mut devices: Devices = sockets.into_iter().enumerate().collect();
-        devices.push((0, af_packet::open_aside(&link.interface)?));
-        return Ok((link, devices));
+        let aside = af_packet::open_aside(&link.interface, in_rings)?;
+        link.rings = aside.watches;
+        return Ok((link, sockets.into_iter().enumerate().chain(aside.devices).collect()));
     }
     if let Some(tap) = tap {
         return Ok((link, vec![(0, tap)]));
@@ -196,9 +243,10 @@ fn open(
         warn!("uplink {}: the host cannot reach its guests: {error:#}", spec.interface);
     }
     let host = link.host.as_ref().and_then(|host| host.as_ref().ok());
-    let (group, devices) = af_packet::open_group(&link.interface, mtu, shards, host)?;
+    let (group, sockets) = af_packet::open_group(&link.interface, in_rings, mtu, shards, host)?;
     if shards > 1 {
         link.steering = Steering::Fanout(group);
     }
-    Ok((link, devices.into_iter().enumerate().collect()))
+    link.rings = sockets.watches;
+    Ok((link, sockets.devices))
 }

@@ -1,24 +1,27 @@
-//! Follows the uplinks' interfaces: their carrier, their MTU, and their going and coming back.
+//! Follows the uplinks' interfaces: their carrier, their limits, their rings, and their going and coming back.
 
 use std::io::Read;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use log::{info, warn};
 use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Socket, Type};
 
-use super::uplink::Uplink;
+use super::uplink::{NO_HEADER, Uplink};
 use crate::config::{UplinkMode, Word};
+use crate::dev::af_packet::StallWatch;
 use crate::dev::interface::Interface;
 use crate::dev::{af_xdp, tap};
 use crate::ppe::Engine;
 
 /// How often an interface that could not be opened is tried again.
 const RETRY: Duration = Duration::from_secs(2);
+/// How often the rings are checked. One that has stopped loses all frames for up to twice this time.
+const RING_CHECK: Duration = Duration::from_millis(100);
 /// A bridge that has just been made gets this long for its own ports, whose address a TAP then takes.
 const BRIDGE_SETTLING_TIME: Duration = Duration::from_secs(1);
 
@@ -26,35 +29,79 @@ pub fn watch(uplinks: Arc<[Uplink]>, engine: Arc<Engine>) -> Result<()> {
     let mut events =
         Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(libc::NETLINK_ROUTE.into()))?;
     bind(events.as_raw_fd(), &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32))?;
-    events.set_read_timeout(Some(RETRY))?;
+    events.set_read_timeout(Some(RING_CHECK))?;
     thread::Builder::new().name("uplinks".into()).spawn(move || {
-        let mut known: Vec<_> = uplinks.iter().map(|it| (None, true, bridge_of(it))).collect();
+        let mut known: Vec<_> = uplinks.iter().map(Known::new).collect();
         loop {
-            for (uplink, (last, had_carrier, bridge)) in uplinks.iter().zip(&mut known) {
-                let found = bridge_of(uplink);
-                if std::mem::replace(bridge, found) != found && found.is_some() {
-                    thread::sleep(BRIDGE_SETTLING_TIME);
-                }
-                let complaint = follow(uplink, &engine).err().map(|error| format!("{error:#}"));
-                let mut state = uplink.state();
-                if let Some(text) = complaint.as_ref().filter(|_| complaint != *last) {
-                    warn!("uplink {}: {text}; trying again", state.spec.interface);
-                }
-                state.error.clone_from(&complaint);
-                *last = complaint;
-                let (id, has_carrier) = (uplink.id, state.has_carrier());
-                drop(state);
-                if has_carrier != *had_carrier
-                    && engine.each(move |shard| shard.stack.set_carrier(id, has_carrier)).is_ok()
-                {
-                    *had_carrier = has_carrier;
+            uplinks
+                .iter()
+                .zip(&mut known)
+                .for_each(|(uplink, known)| known.update(uplink, &engine));
+            let start = Instant::now();
+            loop {
+                // An event only says that it is time to look, so one that is lost does no harm.
+                let has_event = events.read(&mut [0; 64]).is_ok();
+                let stalled = uplinks.iter().filter(|it| close_if_stalled(it, &engine)).count();
+                if has_event || stalled > 0 || start.elapsed() >= RETRY {
+                    break;
                 }
             }
-            // An event only says that it is time to look, so one that is lost does no harm.
-            let _ = events.read(&mut [0; 64]);
         }
     })?;
     Ok(())
+}
+
+/// What the log and the shards have been told of an uplink.
+struct Known {
+    complaint: Option<String>,
+    has_carrier: bool,
+    nic_segments: Option<u32>,
+    bridge: Option<u32>,
+}
+
+impl Known {
+    fn new(uplink: &Uplink) -> Self {
+        Self { complaint: None, has_carrier: true, nic_segments: None, bridge: bridge_of(uplink) }
+    }
+
+    fn update(&mut self, uplink: &Uplink, engine: &Engine) {
+        let bridge = bridge_of(uplink);
+        if std::mem::replace(&mut self.bridge, bridge) != bridge && bridge.is_some() {
+            thread::sleep(BRIDGE_SETTLING_TIME);
+        }
+        let complaint = follow(uplink, engine).err().map(|error| format!("{error:#}"));
+        let mut state = uplink.state();
+        if let Some(text) = complaint.as_ref().filter(|_| complaint != self.complaint) {
+            warn!("uplink {}: {text}; trying again", state.spec.interface);
+        }
+        state.error.clone_from(&complaint);
+        self.complaint = complaint;
+        let (id, has_carrier) = (uplink.id, state.has_carrier());
+        drop(state);
+        if has_carrier != self.has_carrier
+            && engine.each(move |shard| shard.stack.set_carrier(id, has_carrier)).is_ok()
+        {
+            self.has_carrier = has_carrier;
+        }
+        let nic_segments = uplink.settings().nic_segments;
+        if nic_segments != self.nic_segments && uplink.configure(engine).is_ok() {
+            self.nic_segments = nic_segments;
+        }
+    }
+}
+
+/// Returns whether a ring had stopped, so that the uplink is to be opened again.
+fn close_if_stalled(uplink: &Uplink, engine: &Engine) -> bool {
+    let mut state = uplink.state();
+    let has_stalled =
+        state.link.iter_mut().flat_map(|link| &mut link.rings).any(StallWatch::has_stalled);
+    if !has_stalled || engine.detach(uplink.id).is_err() {
+        return false;
+    }
+    warn!("uplink {}: {NO_HEADER}; opening it again", state.spec.interface);
+    state.link = None;
+    state.stalls += 1;
+    true
 }
 
 /// The index of the bridge that an uplink's TAP is to be in, if that exists.

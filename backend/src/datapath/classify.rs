@@ -7,9 +7,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tcps_stack::{DropReason, Frame, Instant, Offload, PortId, RunKey, Socket, Stack, Target};
+use tcps_stack::{
+    DropReason, Frame, HEAD_LEN, Instant, Offload, PortId, Route, RunKey, Socket, Stack, Target,
+};
 
-use super::packet::{InRing, MAX_RUN_LEN, Packets, Place, RunId, Stage};
+use super::packet::{InRing, MAX_RUN_LEN, Packets, Pieces, Place, RunId, Stage};
 use super::queues::Queues;
 use super::rx::{Burst, Taken};
 use super::shared::{Event, SharedState};
@@ -60,13 +62,17 @@ impl Classifier<'_> {
             run.count += count_followers(&run.frame, burst.held, number);
         }
         let count = run.count;
-        if port != PortId::GONE
-            && let Err((filtered, reason)) = self.stack.filter(self.now, &run.route, &run.frame)
-        {
+        let verdict = match run.place {
+            _ if port == PortId::GONE => Ok(()),
+            Place::Ring(_) => self.stack.filter(self.now, &run.route, &run.frame),
+            _ => self.filter_copy(id),
+        };
+        if let Err((filtered, reason)) = verdict {
             stats.on_dropped(filtered, reason, count);
             self.packets.remove(id);
             return Taken { count, run: None, has_bad_header: false };
         }
+        let run = self.packets.get(id);
         if count == 1 && !burst.is_lossless && run.frame.size() == run.frame.head().len() {
             run.place = Place::Parked { payer: port, next: None };
         }
@@ -95,7 +101,12 @@ impl Classifier<'_> {
     ) -> Result<RunId, DropReason> {
         let id = self.packets.add(self.now, place, bytes, offload)?;
         let run = self.packets.get(id);
-        match self.stack.admit(self.now, port, &mut run.frame) {
+        let route = match self.stack.needs_rest(port, &run.frame) {
+            false => self.stack.admit(self.now, port, &mut run.frame),
+            true => self.admit_copy(id, port, bytes),
+        };
+        let run = self.packets.get(id);
+        match route {
             Ok(route) => run.route = route,
             Err(reason) => {
                 self.packets.remove(id);
@@ -106,6 +117,26 @@ impl Classifier<'_> {
             self.announce(id);
         }
         Ok(id)
+    }
+
+    /// The slow path for a frame whose headers go on beyond its head. All of it is copied first, or its
+    /// sender could change them after the verdict.
+    #[cold]
+    fn admit_copy(&mut self, id: RunId, port: PortId, bytes: Spans) -> Result<Route, DropReason> {
+        self.packets.copy_out(id, port, bytes.skip(HEAD_LEN));
+        let pieces = &mut Pieces::new();
+        let (run, rest) = self.packets.open(id, None, pieces);
+        match run.place {
+            Place::Lost(reason) => Err(reason),
+            _ => self.stack.admit_whole(self.now, port, &mut run.frame, &rest),
+        }
+    }
+
+    #[cold]
+    fn filter_copy(&mut self, id: RunId) -> Result<(), (PortId, DropReason)> {
+        let pieces = &mut Pieces::new();
+        let (run, rest) = self.packets.open(id, None, pieces);
+        self.stack.filter_whole(self.now, &run.route, &run.frame, &rest)
     }
 
     /// Starts a run with a frame from another shard, unless that only wants its source learned.

@@ -81,6 +81,8 @@ pub struct Settings {
     pub membership: Membership,
     /// Its guest gets no large frames, whatever its driver has said.
     pub cuts_all: bool,
+    /// For an uplink: the most segments that its NIC is asked to make of one frame.
+    pub nic_segments: Option<u32>,
     pub stack: PortConfig,
 }
 
@@ -302,12 +304,14 @@ impl Shard {
         let port = &mut self.tx[id];
         (port.is_shaped, port.hurries, port.coalesces) =
             (settings.rate > 0, settings.hurries, settings.coalesces);
+        port.nic_segments = settings.nic_segments;
         port.vlan = settings.stack.vlan;
         port.may_get_large_datagrams = settings.large_datagrams || id.is_uplink();
         port.large_frames.are_off = settings.cuts_all;
         if let Err(place) = self.tx.known.binary_search_by_key(&id.0, |known| known.0) {
             self.tx.known.insert(place, id);
             self.packets.shares.reserve_for(&self.tx.known);
+            self.packets.disown(id);
         }
     }
 
@@ -321,14 +325,22 @@ impl Shard {
         );
     }
 
-    /// Forgets a port that has no devices.
-    pub fn remove(&mut self, id: PortId) {
+    /// A port's guest goes on at another host, so what it is owed is sent there.
+    pub fn send_after_guest(&mut self, id: PortId) {
+        self.stack.stranded(self.now, id, true);
+        // Only without an uplink is anything left.
+        self.abort(id);
+    }
+
+    /// Forgets a port that has no devices, and ends its capture.
+    pub fn remove(&mut self, id: PortId) -> Option<Capture> {
         self.abort(id);
         self.stack.remove(self.now, id);
         self.shared.set_rate(id, 0);
         (self.tx[id].is_shaped, self.stats.ports[id.index()]) = (false, Traffic::default());
         self.tx.known.retain(|&known| known != id);
         self.packets.shares.reserve_for(&self.tx.known);
+        self.capture(id).take()
     }
 
     /// `devices` are this shard's. Without any that can send, it sends through shard `home`. Returns
@@ -384,9 +396,8 @@ impl Shard {
     pub fn add_stats(&mut self, mut sums: ShardStats) -> ShardStats {
         for (id, sum) in &mut sums.ports {
             let traffic = &mut self.stats.ports[id.index()];
-            let (running, failed) = self.rx.inspect(*id, traffic);
+            sum.running += self.rx.inspect(*id, traffic);
             traffic.drops[DropReason::Refused as usize] += self.tx.take_refused(*id);
-            (sum.running, sum.failed) = (sum.running + running, sum.failed + failed);
             sum.traffic.merge(traffic);
             sum.tcp.merge(self.stack.counters(*id));
             sum.buffer_bytes += self.stack.buffer_bytes(*id);

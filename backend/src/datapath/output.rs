@@ -299,6 +299,10 @@ impl Links for FlowOutput<'_, '_> {
         }
     }
 
+    fn most_segments(&self, to: PortId) -> u32 {
+        self.output.tx[to].nic_segments.unwrap_or(u32::MAX)
+    }
+
     fn is_alive(&self, to: PortId) -> bool {
         self.output.tx[to].home.is_some() && !self.output.tx[to].is_stalled(self.output.now)
     }

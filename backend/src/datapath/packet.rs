@@ -232,7 +232,17 @@ impl Packets {
         }
     }
 
-    fn copy_out(&mut self, id: RunId, payer: PortId, body: Spans) {
+    /// A new port has this number. The frames of the port that had it before go nowhere.
+    pub fn disown(&mut self, port: PortId) {
+        for Run { route, .. } in &mut self.runs {
+            if route.ingress == port || route.target == Target::Port(port) {
+                route.target = Target::Port(PortId::GONE);
+            }
+        }
+    }
+
+    /// Moves what follows the head of a run's first frame to blocks that a port pays for.
+    pub fn copy_out(&mut self, id: RunId, payer: PortId, body: Spans) {
         let (run, len) = (&mut self.runs[id as usize], body.len());
         let count = len.div_ceil(BLOCK);
         if count as u32 > self.shares.room(payer) {

@@ -91,7 +91,7 @@ impl Source {
 
     fn report(&mut self, port: PortId, fault: Fault, shared: &SharedState) {
         if self.fault.replace(fault).is_none() {
-            shared.tell(Event::Fault(port, fault));
+            shared.tell(Event::Fault(port));
         }
     }
 }
@@ -276,12 +276,11 @@ impl Rx {
         self.ports[id.index()].sources.iter().flat_map(|source| source.queue.doorbells()).flatten()
     }
 
-    /// Adds to `traffic` what a port's devices have dropped. Returns how many work, and how many have failed.
-    pub fn inspect(&mut self, id: PortId, traffic: &mut Traffic) -> (u32, u32) {
+    /// Adds to `traffic` what a port's devices have dropped. Returns how many work.
+    pub fn inspect(&mut self, id: PortId, traffic: &mut Traffic) -> u32 {
         let sources = &mut self.ports[id.index()].sources;
         sources.iter_mut().for_each(|source| source.queue.collect_drops(&mut traffic.drops));
-        let failed = sources.iter().filter(|source| source.fault.is_some()).count() as u32;
-        (sources.len() as u32 - failed, failed)
+        sources.iter().filter(|source| source.fault.is_none()).count() as u32
     }
 
     fn each_source(&mut self, mut visit: impl FnMut(&mut Source)) {

@@ -16,8 +16,8 @@ use super::shaper::Shaper;
 const MAX_EVENTS: usize = 4096;
 
 pub enum Event {
-    /// A port's device has stopped, for this reason.
-    Fault(PortId, &'static str),
+    /// One of a port's devices has stopped.
+    Fault(PortId),
     /// Whether a port's guest takes large frames has changed, to this.
     LargeFrames(PortId, bool),
     /// An address keeps moving between two ports. It is told once a second at most.
@@ -54,6 +54,11 @@ impl SharedState {
     #[inline]
     pub fn nanos(&self) -> u64 {
         self.started.elapsed().as_nanos() as u64
+    }
+
+    /// The time as the stack has it.
+    pub fn now(&self) -> tcps_stack::Instant {
+        tcps_stack::Instant(self.nanos() / 1000)
     }
 
     /// A resource's shaper, if it has a rate.

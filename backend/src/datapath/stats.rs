@@ -101,9 +101,8 @@ impl Stats {
 
 #[derive(Clone, Copy, Default)]
 pub struct PortStats {
-    /// Its devices that work, and those that have failed.
+    /// Its devices that work.
     pub running: u32,
-    pub failed: u32,
     pub traffic: Traffic,
     pub tcp: PortCounters,
     pub buffer_bytes: u64,

@@ -23,6 +23,8 @@ use crate::dev::span::Spans;
 pub const STALL_TIMEOUT: Micros = 100_000;
 /// Some versions of Linux refuse a large frame with more.
 const MOST_DATAGRAMS: usize = 64;
+/// The e1000 and e1000e take a checksum's place as one byte, and a VLAN tag may still move it.
+const LAST_CHECKSUM_PLACE: u16 = u8::MAX as u16 - 4;
 
 /// A device's transmit queue.
 pub struct Sink {
@@ -51,6 +53,8 @@ pub struct Port {
     /// The VLAN whose frames it gets without a tag.
     pub vlan: u16,
     pub large_frames: LargeFrames,
+    /// For an uplink: the most segments that its NIC is asked to make of one frame.
+    pub nic_segments: Option<u32>,
     pub is_shaped: bool,
     /// What is owed goes ahead of every cap, since its guest is about to leave.
     pub hurries: bool,
@@ -66,7 +70,12 @@ impl Port {
     #[inline]
     pub fn accepts(&self, now: Instant, frame: &Frame) -> bool {
         let offload = frame.offload();
-        let Some(gso) = offload.gso else { return self.offloads.accept(offload) };
+        let Some(gso) = offload.gso else {
+            let is_in_reach =
+                |(start, field): (u16, u16)| start.saturating_add(field) <= LAST_CHECKSUM_PLACE;
+            return self.offloads.accept(offload) && offload.checksum.is_none_or(is_in_reach);
+        };
+        let suits_nic = |most| frame.nic_segments().is_some_and(|count| count <= most);
         let is_known = match gso.kind {
             GsoKind::Udp => {
                 self.takes_large_datagrams
@@ -78,7 +87,10 @@ impl Port {
             }
             GsoKind::Tcp4 | GsoKind::Tcp6 => self.offloads.accept(offload),
         };
-        is_known && !frame.must_be_cut() && self.large_frames.are_allowed(now)
+        is_known
+            && !frame.must_be_cut()
+            && self.nic_segments.is_none_or(suits_nic)
+            && self.large_frames.are_allowed(now)
     }
 
     /// Whether it has taken nothing for so long that no switched frame waits for it.

@@ -21,7 +21,7 @@ use tcps_stack::{
 use super::bpf::{self, Map};
 use super::held::Held;
 use super::interface::{Interface, Mtu};
-use super::netdev_features;
+use super::netlink;
 use super::queue::{Device, Fault, Outgoing, RxQueue, SendError, TxQueue, Wakeup};
 use super::socket_option::{get_option, set_option};
 use super::span::{Span, SpanMut, scatter};
@@ -260,7 +260,7 @@ fn open_queue(
     chunks.advise(memmap2::Advice::DontDump)?;
     // When the kernel copies, it does not say where a frame's IP header is, which NIC drivers rely on.
     let can_finish = match how {
-        libc::XDP_ZEROCOPY => netdev_features::finishes_checksums(interface.index()),
+        libc::XDP_ZEROCOPY => netlink::finishes_checksums(interface.index()),
         _ => interface.driver() == "veth",
     };
     let leaves_checksums = register(&socket, &chunks, can_finish)?;

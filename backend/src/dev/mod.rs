@@ -3,11 +3,12 @@
 pub mod af_packet;
 pub mod af_xdp;
 mod bpf;
+mod copying;
 pub mod fanout;
 pub mod held;
 pub mod host_path;
 pub mod interface;
-mod netdev_features;
+pub mod netlink;
 pub mod queue;
 mod socket_option;
 pub mod span;

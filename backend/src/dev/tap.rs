@@ -8,18 +8,13 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use memmap2::{MmapOptions, MmapRaw};
 use nix::errno::Errno;
-use tcps_stack::{DropReason, Instant, Offload, Offloads};
+use tcps_stack::{DropReason, Offload, Offloads};
 
-use super::held::Held;
+use super::copying::{CopyingRx, Filled, FrameSource};
 use super::interface::{Interface, Mtu, request};
-use super::queue::{Device, Fault, Outgoing, RxQueue, SendError, TxQueue, Wakeup};
-use super::span::Span;
+use super::queue::{Device, Outgoing, SendError, TxQueue, Wakeup};
 use super::vnet_header;
-
-const SLOT: usize = 1033 * 64;
-const SLOTS: usize = 128;
 
 /// A device that does not exist is made, and goes away with the process.
 pub fn open(name: &str, mtu: &Mtu) -> Result<Device> {
@@ -49,11 +44,8 @@ pub fn open(name: &str, mtu: &Mtu) -> Result<Device> {
     if is_new {
         Interface::find(name)?.bring_up().context("cannot bring it up")?;
     }
-    let slots = MmapRaw::from(MmapOptions::new().len(SLOTS * SLOT).map_anon()?);
-    slots.advise(memmap2::Advice::DontDump)?;
     let file = Arc::new(file);
-    let rx =
-        TapRx { held: Held::new(SLOTS, false), file: file.clone(), slots, first: 0, is_dry: false };
+    let rx = CopyingRx::new(TapSource(file.clone()))?;
     Ok(Device::new(rx, TapTx { file, refused: 0, mtu: mtu.clone() }))
 }
 
@@ -71,59 +63,22 @@ pub fn join(name: &str, bridge: &str, joined: Option<u32>) -> Result<u32> {
     Ok(master.index())
 }
 
-struct TapRx {
-    held: Held,
-    file: Arc<File>,
-    slots: MmapRaw,
-    /// The slot of the oldest frame that is held.
-    first: usize,
-    /// The latest read found nothing, so the next frame rings the doorbell.
-    is_dry: bool,
-}
+struct TapSource(Arc<File>);
 
-impl RxQueue for TapRx {
-    fn receive(&mut self, max: usize) -> Result<usize, Fault> {
-        let max = max.min(self.held.room());
-        for count in 0..max {
-            let offset = (self.first + self.held.len()) % SLOTS * SLOT;
-            // SAFETY: the slot is mapped, and nothing leads to it while it is not held.
-            let slot = unsafe {
-                std::slice::from_raw_parts_mut(self.slots.as_mut_ptr().add(offset), SLOT)
-            };
-            let len = (&*self.file).read(slot);
-            self.is_dry = len.is_err();
-            let Ok(len) = len else { return Ok(count) };
-            // The kernel gives the length of a frame that it has cut short, too.
-            match slot.get(..len).map(<[u8]>::split_first_chunk) {
-                // SAFETY: the slots stay mapped for as long as `held`.
-                Some(Some((header, frame))) => unsafe {
-                    self.held.push(Span::from(frame).into(), vnet_header::decode(header))
-                },
-                Some(None) => self.held.push_unusable(DropReason::Malformed),
-                None => self.held.push_unusable(DropReason::TooLong),
-            }
-        }
-        Ok(max)
-    }
-
-    fn held(&self) -> &Held {
-        &self.held
-    }
-
-    fn release(&mut self, count: usize, _: Instant, _: bool) {
-        self.held.release(count);
-        // An empty ring starts again at the slot that is in the cache.
-        self.first = if self.held.len() == 0 { 0 } else { (self.first + count) % SLOTS };
+impl FrameSource for TapSource {
+    fn read(&mut self, slot: &mut [u8]) -> Option<Filled> {
+        let len = (&*self.0).read(slot).ok()?;
+        // The kernel gives the length of a frame that it has cut short, too.
+        Some(slot.get(..len).ok_or(DropReason::TooLong).and_then(|bytes| {
+            let header = bytes.first_chunk().ok_or(DropReason::Malformed)?;
+            Ok((vnet_header::LEN..len, vnet_header::decode(header)?))
+        }))
     }
 }
 
-impl Wakeup for TapRx {
-    fn doorbells(&self) -> [Option<BorrowedFd<'_>>; 2] {
-        [Some(self.file.as_fd()), None]
-    }
-
-    fn arm(&mut self) -> bool {
-        self.is_dry
+impl AsFd for TapSource {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

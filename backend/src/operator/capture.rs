@@ -59,7 +59,7 @@ impl<'a> Recording<'a> {
         Ok(capture)
     }
 
-    /// Ends after `count` frames, or when the client has nothing more to say.
+    /// Ends after `count` frames, when its port is removed, or when the client has nothing more to say.
     pub fn run(mut self, out: &mut BufWriter<&Socket>, count: Option<u64>) -> Result<()> {
         let client = *out.get_ref();
         // A reader may take its time. Frames are left out meanwhile.
@@ -116,6 +116,7 @@ impl<'a> Recording<'a> {
                         .map(drop)?);
                 }
                 None if left == 0
+                    || self.rings.iter().any(Consumer::is_abandoned)
                     || poll(&mut [PollFd::new(client.as_fd(), PollFlags::POLLIN)], wait)
                         == Ok(1) =>
                 {
@@ -130,7 +131,9 @@ impl<'a> Recording<'a> {
     fn stop(&mut self) -> u64 {
         let port = self.port;
         let take = move |shard: &mut Shard| shard.capture(port).take();
+        // A port that was removed has ended its capture, and its number may be another's by now.
         let ended = (0..std::mem::take(&mut self.started))
+            .filter(|&shard| !self.rings[shard].is_abandoned())
             .filter_map(|shard| self.manager.engine.call(shard, take).ok()?);
         let missed = ended.map(|capture| capture.missed).sum();
         if missed > 0 {

@@ -17,7 +17,7 @@ use super::macs::{self, Mac};
 use super::report::{self, Report};
 use super::server::MAX_REQUEST;
 use crate::config::PortSpec;
-use crate::control::manager::PortManager;
+use crate::control::manager::{Departure, PortManager};
 use crate::socket_file::{self, Access, SocketFile};
 
 #[derive(Serialize, Deserialize)]
@@ -37,6 +37,8 @@ pub enum Request {
     },
     RemovePort {
         name: String,
+        #[serde(default)]
+        departure: Departure,
     },
     /// It only starts the hand-back, or ends it.
     Drain {
@@ -120,7 +122,7 @@ fn obey(
         }
         Request::AddPort { port } => manager.add_port(port)?,
         Request::SetPort { name, options } => manager.set_port(&name, &options)?,
-        Request::RemovePort { name } => manager.remove_port(&name)?,
+        Request::RemovePort { name, departure } => manager.remove_port(&name, departure)?,
         Request::Drain { port, drained } => manager.set_drained(port.as_deref(), drained)?,
         Request::Ppes { count } => manager.engine.fix_ppes(count)?,
         Request::Capture { name, snaplen, count } => {

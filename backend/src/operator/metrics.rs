@@ -24,8 +24,10 @@ const PORT_COUNTS: [Labelled<Port>; 6] = [
 ];
 
 #[rustfmt::skip]
-const PORTS: [Plain<Port>; 7] = [
+const PORTS: [Plain<Port>; 9] = [
     ("tcps_port_up", "Whether the guest's device is running.", |port| (port.state == "running").into()),
+    ("tcps_port_error", "Whether `tcps status` names something that is wrong with the port.", |port| port.error.is_some().into()),
+    ("tcps_port_recoveries_total", "Times that the port has run again after it had failed.", |port| port.recoveries as f64),
     ("tcps_port_weight", "The port's weight.", |port| port.weight.into()),
     ("tcps_port_faults_total", "Times that the guest's driver or its VMM broke the protocol.", |port| port.faults as f64),
     ("tcps_port_ppe_seconds_total", "The PPEs' time that the port has paid for.", |port| port.ppe_seconds),
@@ -40,8 +42,9 @@ const UPLINK_COUNTS: [Labelled<Uplink>; 2] = [
 ];
 
 #[rustfmt::skip]
-const UPLINKS: [Plain<Uplink>; 2] = [
+const UPLINKS: [Plain<Uplink>; 3] = [
     ("tcps_uplink_up", "Whether the uplink has a carrier.", |uplink| uplink.up.into()),
+    ("tcps_uplink_stalls_total", "Times that it was opened again because a ring had stopped.", |uplink| uplink.stalls as f64),
     ("tcps_uplink_host", "Whether host=on is in effect.", |uplink| (uplink.host && uplink.host_error.is_none() && uplink.error.is_none()).into()),
 ];
 
@@ -58,7 +61,7 @@ const PPES: [Plain<Ppe>; 2] = [
 ];
 
 #[rustfmt::skip]
-const TABLES: [Plain<Status>; 10] = [
+const TABLES: [Plain<Status>; 11] = [
     ("tcps_flows", "Flow records in use.", |status| status.flows.used as f64),
     ("tcps_flows_limit", "Flow records that there are.", |status| status.flows.limit as f64),
     ("tcps_buffer_bytes", "Bytes of the buffer pool in use.", |status| status.buffer_bytes.used as f64),
@@ -66,6 +69,7 @@ const TABLES: [Plain<Status>; 10] = [
     ("tcps_mac_addresses", "Addresses in the switch's table.", |status| status.mac_addresses as f64),
     ("tcps_mac_flaps_total", "Times that an address in use on two ports moved between them.", |status| status.mac_flaps as f64),
     ("tcps_reload_failed", "Whether the latest reload of the configuration failed.", |status| status.reload_error.is_some().into()),
+    ("tcps_restart_needed", "Whether a reload has left changes for a restart.", |status| (!status.needs_restart.is_empty()).into()),
     ("tcps_handoffs_total", "Frames copied from one PPE's shard to another's.", |status| status.handoffs as f64),
     ("tcps_state_kept", "Whether connections would outlast a crash.", |status| status.state_dir.is_some().into()),
     ("tcps_uptime_seconds", "Time since the process started.", |status| status.uptime_seconds as f64),

@@ -9,6 +9,7 @@ use tcps_stack::{Direction, DropReason, Instant, Leg, SwitchReason};
 
 use crate::config::{DEFAULT_NETWORK, Word, show_rule};
 use crate::control::manager::PortManager;
+use crate::control::port::lock;
 use crate::datapath::stats::{CLASSES, PortStats};
 
 /// Counts by a label's value.
@@ -43,6 +44,12 @@ pub struct Status {
     pub mac_flaps: u64,
     /// Why the latest reload failed, if it did.
     pub reload_error: Option<String>,
+    /// The keys and uplinks that a reload has left for a restart.
+    #[serde(default)]
+    pub needs_restart: Vec<String>,
+    /// The [error](Port::error) of each port that has one.
+    #[serde(default)]
+    pub port_errors: BTreeMap<String, String>,
     /// By the name of the class.
     pub classes: BTreeMap<String, Class>,
 }
@@ -90,6 +97,9 @@ pub struct Uplink {
     #[serde(default)]
     pub host: bool,
     pub host_error: Option<String>,
+    /// Times that it was opened again because a ring had stopped.
+    #[serde(default)]
+    pub stalls: u64,
     pub up: bool,
     pub mtu: usize,
     pub rate_bits: u64,
@@ -105,7 +115,7 @@ pub struct Port {
     pub mode: String,
     /// `waiting` for a VMM, `connected` to one, `running`, or `failed`.
     pub state: String,
-    /// Why it has failed, if its socket cannot be made, or why its filter lets nothing pass.
+    /// Why it has failed, why its filter lets nothing pass, or what is wrong with its VMM.
     pub error: Option<String>,
     pub weight: u32,
     pub offload: bool,
@@ -120,6 +130,12 @@ pub struct Port {
     pub switched: Counts,
     pub drops: Counts,
     pub faults: u64,
+    /// Times that it has run again after it had failed.
+    #[serde(default)]
+    pub recoveries: u64,
+    /// Its guest is saved, and it goes once it has no connection left.
+    #[serde(default)]
+    pub retiring: bool,
     /// As `KEY=VALUE`, in the words of `--port`.
     pub options: Vec<String>,
     pub rate_bits: u64,
@@ -187,6 +203,11 @@ pub fn report(manager: &PortManager) -> Result<Report> {
             Class { queued_frames: class.depth.into(), delay: histogram(&class.delay) },
         )
     });
+    let now = manager.engine.shared.now();
+    let ports: Vec<_> =
+        ports.iter().zip(guests).map(|(port, (_, stats))| describe(port, stats, now)).collect();
+    let errors = ports.iter().filter_map(|port| Some((port.name.clone(), port.error.clone()?)));
+    let reload = lock(&manager.last_reload).clone();
     let status = Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         pid: std::process::id(),
@@ -214,18 +235,12 @@ pub fn report(manager: &PortManager) -> Result<Report> {
         mac_addresses: usage.macs.into(),
         handoffs: stats.handoffs,
         mac_flaps: stats.mac_flaps,
-        reload_error: manager.reload_error(),
+        reload_error: reload.error,
+        needs_restart: reload.needs_restart,
+        port_errors: errors.collect(),
         classes: classes.collect(),
     };
-    let now = Instant(manager.engine.shared.nanos() / 1000);
-    Ok(Report {
-        status,
-        ports: ports
-            .iter()
-            .zip(guests)
-            .map(|(port, (_, stats))| describe(port, stats, now))
-            .collect(),
-    })
+    Ok(Report { status, ports })
 }
 
 fn describe_uplink(uplink: &crate::control::uplink::Uplink, stats: &PortStats) -> Uplink {
@@ -241,6 +256,7 @@ fn describe_uplink(uplink: &crate::control::uplink::Uplink, stats: &PortStats) -
         host_error: link
             .and_then(|link| link.host.as_ref()?.as_ref().err())
             .map(|error| format!("{error:#}")),
+        stalls: state.stalls,
         up: state.has_carrier(),
         mtu: link.map_or(0, |link| link.interface.mtu),
         rate_bits: state.spec.rate,
@@ -251,13 +267,14 @@ fn describe_uplink(uplink: &crate::control::uplink::Uplink, stats: &PortStats) -
 }
 
 fn describe(port: &crate::control::port::Port, stats: &PortStats, now: Instant) -> Port {
-    let crate::control::port::State { spec, drained, migrating, error, filter, .. } =
-        port.state().clone();
-    let (traffic, tcp) = (&stats.traffic, &stats.tcp);
+    let crate::control::port::State {
+        spec, drained, migrating, is_retiring, error, filter, ..
+    } = port.state().clone();
+    let (traffic, tcp, health) = (&stats.traffic, &stats.tcp, port.health().clone());
     let state = match stats {
-        _ if stats.failed > 0 || port.has_failed() || error.is_some() => "failed",
+        _ if health.is_stopped() || error.is_some() => "failed",
         PortStats { running: 1.., .. } => "running",
-        _ if port.is_connected() => "connected",
+        _ if health.is_connected => "connected",
         _ => "waiting",
     };
     Port {
@@ -265,7 +282,9 @@ fn describe(port: &crate::control::port::Port, stats: &PortStats, now: Instant) 
         socket: spec.socket.display().to_string(),
         mode: spec.mode.word().to_owned(),
         state: state.to_owned(),
-        error: error.or_else(|| filter.as_ref()?.error.clone()),
+        error: error
+            .or_else(|| health.trouble.as_ref().map(ToString::to_string))
+            .or_else(|| filter.as_ref()?.error.clone()),
         weight: spec.weight,
         offload: spec.offload,
         cc: spec.congestion.word().to_owned(),
@@ -286,10 +305,12 @@ fn describe(port: &crate::control::port::Port, stats: &PortStats, now: Instant) 
             SwitchReason::ALL.iter().map(|reason| reason.label()).zip(tcp.switched_by),
         ),
         drops: drops(stats),
-        faults: port.faults(),
+        faults: health.faults,
+        recoveries: health.recoveries,
+        retiring: is_retiring,
         options: spec.options().iter().map(|(key, value)| format!("{key}={value}")).collect(),
         rate_bits: spec.rate,
-        queues: port.queues(),
+        queues: health.queues as u64,
         drained,
         migrating,
         ppe_seconds: traffic.nanos as f64 / 1e9,

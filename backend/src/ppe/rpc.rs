@@ -10,7 +10,6 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::eventfd::EventFd;
 use rtrb::{Consumer, Producer, RingBuffer};
-use tcps_stack::Instant;
 
 use crate::datapath::Shard;
 use crate::datapath::shared::doorbell;
@@ -102,7 +101,7 @@ impl RpcServer {
     #[inline]
     pub fn serve(&mut self, shard: &mut Shard) {
         let Ok(mut job) = self.jobs.pop() else { return };
-        shard.now = Instant(shard.shared.nanos() / 1000);
+        shard.now = shard.shared.now();
         job.run(shard);
         // There is room: a caller takes the last job back before it sends another.
         let _ = self.done.push(job);

@@ -1,7 +1,8 @@
 //! What stands between a VMM and the [daemon](super::daemon).
 //!
 //! It checks a message for what the daemon would take on trust, or refuse without naming the cause.
-//! It answers the few that the daemon would hang up on, and passes the rest on.
+//! It answers those that the daemon would hang up on, and passes the rest on. Messages may come in any
+//! order and more than once: QEMU before 8.0 adds and removes each region once for each queue pair.
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
@@ -16,19 +17,14 @@ use virtio_bindings::virtio_config::{VIRTIO_F_ACCESS_PLATFORM, VIRTIO_F_RING_PAC
 
 use super::daemon::{Daemon, FEATURES};
 use super::message::Message;
+use super::regions::Region;
 use super::vring::Vring;
 use crate::dev::queue::Fault;
 use crate::dev::virtio::mapping::{self, Mapping};
 use crate::dev::virtio::memory::Memory;
 use crate::dev::virtio::ring::{MAX_RING_SIZE, RingSetup};
 
-pub const NOT_SHARED: &str = "guest memory is not shared; start QEMU with \
-    -object memory-backend-memfd,id=m,size=...,share=on -machine memory-backend=m";
 const NO_IOMMU: &str = "tcps supports no virtual IOMMU; take iommu_platform=on off the device";
-/// Where a region's record has its size and its offset in its file, and how long it is.
-const REGION_SIZE: usize = 8;
-const REGION_OFFSET: usize = 24;
-const REGION_LEN: usize = 32;
 
 /// A pair of rings with its number. The one that the guest receives on comes first.
 pub type Pair = (usize, [RingSetup; 2]);
@@ -36,12 +32,15 @@ pub type Pair = (usize, [RingSetup; 2]);
 pub struct Adapter {
     daemon: Daemon,
     log: Option<Arc<Mapping>>,
+    /// Those that the daemon has mapped.
+    regions: Vec<Region>,
 }
 
 impl Adapter {
     /// `name` is for the daemon's thread.
     pub fn new(name: String, queues: u8) -> Result<Self> {
-        Ok(Self { daemon: Daemon::start(name, 2 * usize::from(queues))?, log: None })
+        let daemon = Daemon::start(name, 2 * usize::from(queues))?;
+        Ok(Self { daemon, log: None, regions: Vec::new() })
     }
 
     pub fn features(&self) -> u64 {
@@ -64,14 +63,19 @@ impl Adapter {
         use FrontendReq::*;
         match message.request().context("it is unknown")? {
             GET_FEATURES | GET_PROTOCOL_FEATURES | GET_QUEUE_NUM | GET_MAX_MEM_SLOTS => {}
-            REM_MEM_REG => {}
             SET_OWNER | SET_PROTOCOL_FEATURES | SET_LOG_FD | SEND_RARP => return Ok(None),
             RESET_OWNER => {
                 self.daemon.rings.iter().for_each(|ring| ring.set_kick(None));
                 return Ok(None);
             }
-            SET_FEATURES => check_features(message.u64(0)?)?,
-            SET_MEM_TABLE | ADD_MEM_REG => check_regions(message)?,
+            SET_FEATURES => {
+                let features = message.u64(0)?;
+                check_features(features)?;
+                return self.daemon.handle(&Message::new(SET_FEATURES, &[features & FEATURES]));
+            }
+            SET_MEM_TABLE | ADD_MEM_REG | REM_MEM_REG => {
+                return self.change_memory(message).map(|()| None);
+            }
             // Through the daemon, each write would take a lock, and later regions would have no log.
             SET_LOG_BASE => {
                 let [file] = message.take_files().try_into().ok().context("it needs one file")?;
@@ -89,12 +93,9 @@ impl Adapter {
                 let ring = self.ring(message.u32(0)?)?;
                 let (descriptors, used, available) =
                     (message.u64(8)?, message.u64(16)?, message.u64(24)?);
-                if descriptors % 16 + used % 4 + available % 2 != 0 {
-                    ring.set_misaligned();
-                    return Ok(None);
-                }
-                // QEMU leaves out of its table all memory that has no file.
-                return self.daemon.handle(message).ok().context(NOT_SHARED);
+                ring.set_addresses([descriptors, available, used]);
+                ring.place(&self.regions);
+                return Ok(None);
             }
             // Without protocol features, all rings are always enabled.
             SET_VRING_ENABLE if self.features() & Vhost::PROTOCOL_FEATURES.bits() == 0 => {
@@ -133,6 +134,29 @@ impl Adapter {
             .collect()
     }
 
+    /// A new region takes the place of those that it overlaps, and one that is gone needs no removing.
+    fn change_memory(&mut self, message: &Message) -> Result<()> {
+        if message.is(FrontendReq::REM_MEM_REG) {
+            let region = Region::read(message, 0)?;
+            self.remove_regions(|old| old.has_same_place(&region))?;
+        } else {
+            let new = check_regions(message)?;
+            if message.is(FrontendReq::SET_MEM_TABLE) {
+                self.regions.clear();
+            }
+            self.remove_regions(|old| new.iter().any(|region| region.overlaps(old)))?;
+            self.daemon.handle(message)?;
+            self.regions.extend(new);
+        }
+        self.daemon.rings.iter().for_each(|ring| ring.place(&self.regions));
+        Ok(())
+    }
+
+    fn remove_regions(&mut self, is_gone: impl Fn(&Region) -> bool) -> Result<()> {
+        let mut gone = self.regions.extract_if(.., |region| is_gone(region));
+        gone.try_for_each(|region| self.daemon.handle(&region.removal()).map(drop))
+    }
+
     fn ring(&self, index: u32) -> Result<&Vring> {
         let (pairs, needed) = (self.daemon.rings.len() / 2, index / 2 + 1);
         self.daemon.rings.get(index as usize).with_context(|| {
@@ -147,17 +171,24 @@ fn check_features(features: u64) -> Result<()> {
         features & 1 << VIRTIO_F_RING_PACKED == 0,
         "tcps supports no packed rings; take packed=on off the device"
     );
-    ensure!(features & !FEATURES == 0, "it has features that were not offered");
     Ok(())
 }
 
-/// In both kinds of message, the regions' records follow eight other bytes.
-fn check_regions(message: &Message) -> Result<()> {
-    for (index, file) in message.files().iter().enumerate() {
-        let field = |at: usize| message.u64(8 + REGION_LEN * index + at);
-        mapping::check_file(file, field(REGION_OFFSET)?, field(REGION_SIZE)?)?;
-    }
-    Ok(())
+/// A warning, if a message sets features that were not offered. They are left out.
+pub fn unoffered_features(message: &Message) -> Option<String> {
+    let extra = message.u64(0).ok().filter(|_| message.is(FrontendReq::SET_FEATURES))? & !FEATURES;
+    (extra != 0).then(|| {
+        format!("its VMM sets features that were not offered, {extra:#x}; going on without them")
+    })
+}
+
+/// The regions of a message, each of which is safe to map.
+fn check_regions(message: &Message) -> Result<Vec<Region>> {
+    let check = |(index, file): (usize, &File)| {
+        let region = Region::read(message, index)?;
+        mapping::check_file(file, region.offset, region.len).map(|()| region)
+    };
+    message.files().iter().enumerate().map(check).collect()
 }
 
 /// Any other kind of descriptor could make a write wait in ways that cannot be interrupted.

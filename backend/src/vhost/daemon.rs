@@ -112,12 +112,12 @@ impl Daemon {
         let mut this = Self { daemon, backend, space, stream, rings };
         // QEMU enables rings before it sets features, and Cloud Hypervisor reconnects without asking
         // for any. The daemon takes neither, unless all has been agreed beforehand.
-        for (request, value) in [
-            (FrontendReq::GET_FEATURES, None),
-            (FrontendReq::SET_PROTOCOL_FEATURES, Some(PROTOCOL_FEATURES.bits())),
-            (FrontendReq::SET_FEATURES, Some(Vhost::PROTOCOL_FEATURES.bits())),
+        for message in [
+            Message::new(FrontendReq::GET_FEATURES, &[]),
+            Message::new(FrontendReq::SET_PROTOCOL_FEATURES, &[PROTOCOL_FEATURES.bits()]),
+            Message::new(FrontendReq::SET_FEATURES, &[Vhost::PROTOCOL_FEATURES.bits()]),
         ] {
-            this.handle(&Message::new(request, value))?;
+            this.handle(&message)?;
         }
         Ok(this)
     }

@@ -23,8 +23,8 @@ pub struct Message {
 }
 
 impl Message {
-    pub fn new(request: FrontendReq, value: Option<u64>) -> Self {
-        let payload = value.map(|value| value.to_ne_bytes().to_vec()).unwrap_or_default();
+    pub fn new(request: FrontendReq, words: &[u64]) -> Self {
+        let payload: Vec<u8> = words.iter().flat_map(|word| word.to_ne_bytes()).collect();
         let header = [request.into(), VERSION, payload.len() as u32].map(u32::to_ne_bytes);
         Self { bytes: [header.as_flattened(), &payload].concat(), files: Vec::new() }
     }

@@ -3,21 +3,20 @@
 //! Before each message the port's devices are taken from the shards, and after it they are built
 //! again for the rings that are running. So no ring or mapping ever changes under a PPE.
 
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use vhost::vhost_user::message::FrontendReq;
 
-use super::adapter::Adapter;
+use super::adapter::{Adapter, unoffered_features};
 use super::message::Message;
 use super::prealloc;
-use super::sharing::SharingCheck;
+use super::rings::Rings;
 use super::wait::{Waited, wait};
+use crate::control::health::Trouble;
 use crate::control::port::Port;
-use crate::dev::queue::{Device, Fault};
-use crate::dev::virtio::net;
-use crate::dev::virtio::ring::CALL_BLOCKS;
 use crate::ppe::Engine;
 
 /// How long the VMM may take over the rest of a message, or over taking a reply.
@@ -32,14 +31,9 @@ pub struct Session<'a> {
     engine: &'a Engine,
     vmm: UnixStream,
     adapter: Adapter,
-    attached: bool,
-    /// The driver broke a ring, and the port stays stopped until the driver resets.
-    failed: bool,
-    /// Its rings are to be attached when the port's penalty is over.
-    is_barred: bool,
+    rings: Rings<'a>,
     /// A migration has stopped the guest, and it has not gone on here.
     has_moved: bool,
-    sharing: SharingCheck,
 }
 
 impl<'a> Session<'a> {
@@ -47,25 +41,12 @@ impl<'a> Session<'a> {
         vmm.set_read_timeout(Some(MESSAGE_TIME))?;
         vmm.set_write_timeout(Some(MESSAGE_TIME))?;
         let adapter = Adapter::new(format!("vhost{}", port.id.0), port.spec().queues)?;
-        let mut session = Self {
-            port,
-            engine,
-            vmm,
-            adapter,
-            attached: false,
-            failed: false,
-            is_barred: false,
-            has_moved: false,
-            sharing: SharingCheck::default(),
-        };
+        let rings = Rings::new(port, engine);
+        let mut session = Self { port, engine, vmm, adapter, rings, has_moved: false };
         let (outcome, id) = (session.converse(), port.id);
-        session.detach()?;
-        port.set_failed(false);
-        port.set_queues(0);
+        session.rings.close()?;
         if session.has_moved {
-            engine.each(move |shard| shard.stack.stranded(shard.now, id, true))?;
-            // Only without an uplink is anything left.
-            engine.each(move |shard| shard.abort(id))?;
+            engine.each(move |shard| shard.send_after_guest(id))?;
         }
         engine.each(move |shard| shard.vacate(id))?;
         port.change(engine, |state| state.migrating = false)?;
@@ -80,21 +61,19 @@ impl<'a> Session<'a> {
                 self.port.warn(prealloc::WARNING);
             }
             let was_logging = self.adapter.is_logging();
-            self.sharing.observe(&message);
             let runs = guest_runs(&message);
             if was_logging && runs == Some(false) && !self.has_moved {
                 self.has_moved = true;
                 self.deliver_what_is_owed()?;
             }
-            self.detach()?;
-            // QEMU shows a reset by the first of these, Cloud Hypervisor by the second.
-            self.failed &= !message.is(FrontendReq::GET_VRING_BASE)
-                && !message.is(FrontendReq::SET_VRING_BASE);
-            let name = message.name();
-            let reply = self
-                .adapter
-                .handle(&mut message)
-                .with_context(|| format!("the VMM's {name} was refused"))?;
+            self.rings.detach()?;
+            let reply = self.adapter.handle(&mut message);
+            let reply = reply.with_context(|| format!("the VMM's {} was refused", message.name()));
+            let reply = reply.inspect_err(|error| {
+                self.port.health().trouble = Some(Trouble::Refused(format!("{error:#}")));
+            })?;
+            unoffered_features(&message).inspect(|warning| self.port.warn(warning));
+            self.rings.on_message(&message);
             self.has_moved &= runs != Some(true);
             let migrating = self.adapter.is_logging();
             if migrating != was_logging {
@@ -105,12 +84,11 @@ impl<'a> Session<'a> {
                 });
                 self.port.change(self.engine, |state| state.migrating = migrating)?;
                 if migrating {
-                    self.attach()?;
+                    self.rings.attach(&self.adapter)?;
                     self.follow_hand_back()?;
-                    self.detach()?;
                 }
             }
-            self.attach()?;
+            self.rings.attach(&self.adapter)?;
             if message.is(FrontendReq::SEND_RARP) {
                 let (id, frame) = (self.port.id, rarp(message.u64(0)?));
                 self.engine.call(0, move |shard| shard.inject(id, frame))?;
@@ -122,14 +100,16 @@ impl<'a> Session<'a> {
 
     fn next_message(&mut self) -> Result<Option<Message>> {
         loop {
-            let penalty = self.is_barred.then(|| self.port.penalty_left().unwrap_or_default());
-            let limit =
-                penalty.into_iter().chain(self.sharing.is_open().then_some(CHECK_INTERVAL)).min();
-            match wait(self.port, Some(&self.vmm), limit) {
-                Waited::Ready => return Message::receive(&self.vmm),
+            let sources = [self.vmm.as_fd(), self.port.signals.fault.as_fd()];
+            match wait(self.port, &sources, self.rings.needs_checks().then_some(CHECK_INTERVAL)) {
+                Waited::Ready(0) => return Message::receive(&self.vmm),
+                Waited::Ready(_) => {
+                    let _ = self.port.signals.fault.read();
+                    self.rings.detach()?;
+                    self.rings.attach(&self.adapter)?;
+                }
                 Waited::Closed => return Ok(None),
-                Waited::Nothing if self.is_barred => self.attach()?,
-                Waited::Nothing => self.sharing.check()?,
+                Waited::Nothing => self.rings.on_silence(&self.adapter)?,
             }
         }
     }
@@ -160,50 +140,6 @@ impl<'a> Session<'a> {
                 break;
             }
             std::thread::sleep(Duration::from_millis(2));
-        }
-        Ok(())
-    }
-
-    fn attach(&mut self) -> Result<()> {
-        self.is_barred = self.port.penalty_left().is_some();
-        match if self.failed || self.is_barred { Ok(Vec::new()) } else { self.devices() } {
-            Ok(devices) => {
-                self.attached = !devices.is_empty();
-                self.engine.attach(self.port.id, devices)?;
-            }
-            Err(fault) => {
-                self.failed = true;
-                self.port.report_fault(fault);
-            }
-        }
-        if !self.attached {
-            self.port.set_queues(0);
-        }
-        self.port.set_failed(self.failed || self.is_barred);
-        Ok(())
-    }
-
-    /// One for each pair of rings that runs, with the pair's number.
-    fn devices(&mut self) -> Result<Vec<(usize, Device)>, Fault> {
-        let (mut pairs, memory) = (self.adapter.pairs()?, self.adapter.memory());
-        // The first device is the one that frames go to when no other takes them.
-        pairs.sort_by_key(|(_, [rx, _])| !rx.enabled);
-        self.port.set_queues(pairs.iter().filter(|(_, [rx, _])| rx.enabled).count());
-        if let Some((_, rings)) = pairs.first() {
-            self.sharing.watch(&memory, rings);
-        }
-        let features = self.adapter.features();
-        let device = |(queue, rings)| Ok((queue, net::device(memory.clone(), features, rings)?));
-        pairs.into_iter().map(device).collect()
-    }
-
-    fn detach(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.attached) {
-            let faults = self.engine.detach(self.port.id)?;
-            self.failed = !faults.is_empty();
-            if faults.contains(&CALL_BLOCKS) {
-                self.port.penalize();
-            }
         }
         Ok(())
     }

@@ -1,36 +1,47 @@
-//! Finds out whether the VMM's memory is really shared, as no message says that it is not.
+//! Notices memory that the VMM does not seem to share, as no message says that it does not.
 //!
 //! QEMU without a memory file sets the features and then falls silent. With a file that it maps
-//! privately all looks well, but the guest kicks rings that stay blank. Other VMMs are not checked:
-//! Cloud Hypervisor refuses such memory itself, and its kicks from before a reset would mislead.
+//! privately all looks well, but the guest kicks rings that stay blank. Neither is proof, so the VMM
+//! stays connected. Other VMMs are not checked: Cloud Hypervisor refuses such memory itself.
 
 use std::fs;
 use std::os::fd::AsRawFd;
 
-use anyhow::{Result, ensure};
 use vhost::vhost_user::message::FrontendReq;
 use vmm_sys_util::event::EventConsumer;
 
-use super::adapter::NOT_SHARED;
 use super::message::Message;
 use crate::dev::virtio::memory::Memory;
 use crate::dev::virtio::ring::RingSetup;
 
+pub const NOT_SHARED: &str = "it seems that guest memory is not shared; start QEMU with \
+    -object memory-backend-memfd,id=m,size=...,share=on -machine memory-backend=m";
 /// Checks in a row that may find no memory table, where QEMU sends one at once.
 const MAX_SILENT_CHECKS: u8 = 6;
 
-/// A ring's address, and its kick.
-type Watched = (u64, EventConsumer);
+struct WatchedRing {
+    descriptors: u64,
+    kick: EventConsumer,
+    /// The kicks up to the VMM's latest message. QEMU makes some itself when it starts a ring.
+    earlier_kicks: Option<u64>,
+}
+
+#[derive(Default)]
+enum Watch {
+    #[default]
+    Nothing,
+    /// The memory table is awaited, and has been for so many checks.
+    Table(u8),
+    /// The guest has not been seen to write to these rings.
+    Rings(Memory, Vec<WatchedRing>),
+}
 
 #[derive(Default)]
 pub struct SharingCheck {
     /// Only QEMU enables rings before it has sent memory. Others may take their time.
     is_qemu: bool,
     has_memory: bool,
-    /// Checks since the features were set, while the memory table is awaited.
-    silence: Option<u8>,
-    /// Each ring's first descriptor and its kick, until the guest is seen to write there.
-    rings: Option<(Memory, Vec<Watched>)>,
+    watch: Watch,
 }
 
 impl SharingCheck {
@@ -39,33 +50,47 @@ impl SharingCheck {
         self.has_memory |=
             message.is(FrontendReq::SET_MEM_TABLE) || message.is(FrontendReq::ADD_MEM_REG);
         let awaited = self.is_qemu && !self.has_memory && message.is(FrontendReq::SET_FEATURES);
-        (self.silence, self.rings) = (awaited.then_some(0), None);
+        self.watch = if awaited { Watch::Table(0) } else { Watch::Nothing };
     }
 
     pub fn watch(&mut self, memory: &Memory, rings: &[RingSetup; 2]) {
-        let watched = |ring: &RingSetup| Some((ring.descriptors, ring.kick.try_clone().ok()?));
-        self.rings =
-            self.is_qemu.then(|| (memory.clone(), rings.iter().filter_map(watched).collect()));
+        let watched = |ring: &RingSetup| {
+            let (descriptors, kick) = (ring.descriptors, ring.kick.try_clone().ok()?);
+            Some(WatchedRing { descriptors, earlier_kicks: kicks(&kick), kick })
+        };
+        if self.is_qemu {
+            self.watch = Watch::Rings(memory.clone(), rings.iter().filter_map(watched).collect());
+        }
     }
 
-    /// Whether [`check`](Self::check) should be called now and then.
+    /// Whether QEMU has sent no memory at all.
+    pub fn lacks_memory(&self) -> bool {
+        self.is_qemu && !self.has_memory
+    }
+
+    /// Whether [`has_doubt`](Self::has_doubt) should be called now and then.
     pub fn is_open(&self) -> bool {
-        self.silence.is_some() || self.rings.is_some()
+        !matches!(self.watch, Watch::Nothing)
     }
 
-    pub fn check(&mut self) -> Result<()> {
-        self.silence = self.silence.map(|checks| checks + 1);
-        ensure!(self.silence < Some(MAX_SILENT_CHECKS), NOT_SHARED);
-        let Some((memory, rings)) = &self.rings else { return Ok(()) };
-        // QEMU starts each counter at one.
-        let kicked = rings.iter().any(|(_, kick)| kicks(kick) > Some(1));
-        let written = rings.iter().filter_map(|&(address, _)| memory.find(address, 16)).any(|at| {
-            // SAFETY: these sixteen bytes are mapped.
-            unsafe { at.cast::<[u8; 16]>().read_volatile() != [0; 16] }
-        });
-        ensure!(written || !kicked, NOT_SHARED);
-        self.rings.take_if(|_| written);
-        Ok(())
+    pub fn has_doubt(&mut self) -> bool {
+        match &mut self.watch {
+            Watch::Nothing => false,
+            Watch::Table(checks) => {
+                *checks = checks.saturating_add(1);
+                *checks >= MAX_SILENT_CHECKS
+            }
+            Watch::Rings(memory, rings) => {
+                // A guest writes before it kicks, so the kicks are read first.
+                let is_kicked = rings.iter().any(|ring| kicks(&ring.kick) > ring.earlier_kicks);
+                let is_written =
+                    rings.iter().any(|ring| memory.read(ring.descriptors) != Some([0; 16]));
+                if is_written {
+                    self.watch = Watch::Nothing;
+                }
+                is_kicked && !is_written
+            }
+        }
     }
 }
 

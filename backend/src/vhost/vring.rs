@@ -12,6 +12,7 @@ use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutG
 use virtio_queue::{Error, QueueT};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
+use super::regions::Region;
 use crate::dev::queue::Fault;
 use crate::dev::virtio::ring::{MISPLACED, RingSetup};
 
@@ -25,8 +26,10 @@ thread_local! {
 #[derive(Clone, Copy, Default)]
 struct Choices {
     has_bad_size: bool,
-    /// Whether its addresses are aligned, once it has any.
-    is_aligned: Option<bool>,
+    /// Of its descriptors, its available ring and its used ring, in the VMM's address space.
+    addresses: Option<[u64; 3]>,
+    /// They are aligned, and lie in the memory that the VMM has sent so far.
+    is_placed: bool,
 }
 
 #[derive(Clone)]
@@ -43,15 +46,27 @@ impl Vring {
 
     /// It is started from its kick descriptor until its position is asked for.
     pub fn is_started(&self) -> bool {
-        self.choices().is_aligned.is_some() && self.get_ref().get_kick().is_some()
+        self.choices().addresses.is_some() && self.get_ref().get_kick().is_some()
     }
 
     pub fn is_enabled(&self) -> bool {
         self.get_ref().is_enabled()
     }
 
-    pub fn set_misaligned(&self) {
-        self.choices().is_aligned = Some(false);
+    pub fn set_addresses(&self, addresses: [u64; 3]) {
+        self.choices().addresses = Some(addresses);
+    }
+
+    /// Finds its addresses in guest memory, which may come before or after them.
+    pub fn place(&self, regions: &[Region]) {
+        let translate = |vmm| regions.iter().find_map(|region| region.translate(vmm));
+        let mut choices = self.choices();
+        choices.is_placed = match choices.addresses.map(|addresses| addresses.map(translate)) {
+            Some([Some(descriptors), Some(available), Some(used)]) => {
+                self.inner.set_queue_info(descriptors, available, used).is_ok()
+            }
+            _ => false,
+        };
     }
 
     /// What a PPE needs to run a ring that is started.
@@ -62,7 +77,7 @@ impl Vring {
         if choices.has_bad_size {
             return Err("a ring's size is not a power of two");
         }
-        if choices.is_aligned != Some(true) || !queue.is_valid(memory) {
+        if !choices.is_placed || !queue.is_valid(memory) {
             return Err(MISPLACED);
         }
         let kick = state.get_kick().as_ref().and_then(|kick| kick.try_clone().ok());
@@ -111,16 +126,10 @@ impl VringT<AddressSpace> for Vring {
         self.choices().has_bad_size = outcome.is_err();
     }
 
-    fn set_queue_info(&self, descriptors: u64, available: u64, used: u64) -> Result<(), Error> {
-        self.inner.set_queue_info(descriptors, available, used)?;
-        self.choices().is_aligned = Some(true);
-        Ok(())
-    }
-
     /// Buffers are used in order, so a ring goes on from its used index, even after a crash.
     fn queue_next_avail(&self) -> u16 {
-        let has_addresses = self.choices().is_aligned == Some(true);
-        self.queue_used_idx().ok().filter(|_| has_addresses).unwrap_or(0)
+        let is_placed = self.choices().is_placed;
+        self.queue_used_idx().ok().filter(|_| is_placed).unwrap_or(0)
     }
 
     delegate! {
@@ -132,6 +141,7 @@ impl VringT<AddressSpace> for Vring {
         fn disable_notification() -> Result<(), Error>;
         fn needs_notification() -> Result<bool, Error>;
         fn set_enabled(enabled: bool);
+        fn set_queue_info(descriptors: u64, available: u64, used: u64) -> Result<(), Error>;
         fn set_queue_next_avail(base: u16);
         fn set_queue_next_used(index: u16);
         fn queue_used_idx() -> Result<u16, Error>;

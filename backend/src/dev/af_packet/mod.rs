@@ -6,8 +6,11 @@
 //! version 3 packs them more tightly, but keeps them back for a millisecond or more.
 
 mod direct;
+mod ringless;
 mod rx;
+mod selection;
 mod socket;
+mod stall;
 mod tx;
 
 use std::io;
@@ -20,7 +23,10 @@ use super::interface::{Interface, Mtu};
 use super::queue::Device;
 use super::socket_option::{get_option, set_option};
 use rx::PacketRx;
-use socket::{PacketSocket, Slots};
+pub use selection::InRings;
+use selection::Slots;
+use socket::PacketSocket;
+pub use stall::StallWatch;
 use tx::PacketTx;
 
 /// Blocks of 2 MiB: of large slots to receive and to send, and of small slots.
@@ -44,21 +50,51 @@ impl Group {
     }
 }
 
-fn open_pair(interface: &Interface, [large, to_send, small]: [usize; 3]) -> Result<Pair> {
+/// The rings of an uplink, and the devices on them.
+pub struct Sockets {
+    /// Each with the number of its queue.
+    pub devices: Vec<(usize, Device)>,
+    pub watches: Vec<StallWatch>,
+}
+
+impl Sockets {
+    /// There is a device for each pair.
+    fn new(
+        interface: &Interface,
+        in_rings: InRings,
+        pairs: &[Pair],
+        devices: Vec<Device>,
+    ) -> Result<Self> {
+        let mut devices: Vec<_> = devices.into_iter().enumerate().collect();
+        if in_rings == InRings::OnlyTcp {
+            devices.push((0, ringless::open(interface)?));
+        }
+        let watches = pairs.as_flattened().iter().cloned().map(StallWatch::new).collect();
+        Ok(Self { devices, watches })
+    }
+}
+
+fn open_pair(
+    interface: &Interface,
+    in_rings: InRings,
+    [large, to_send, small]: [usize; 3],
+) -> Result<Pair> {
     Ok([
-        PacketSocket::open(interface, Slots::Large, [large, to_send])?,
-        PacketSocket::open(interface, Slots::Small, [small, 0])?,
+        PacketSocket::open(interface, Slots::Large, in_rings, [large, to_send])?,
+        PacketSocket::open(interface, Slots::Small, in_rings, [small, 0])?,
     ])
 }
 
-/// One device for each shard.
+/// A pair of rings for each of `count` shards.
 pub fn open_group(
     interface: &Interface,
+    in_rings: InRings,
     mtu: &Mtu,
     count: usize,
     host: Option<&HostPath>,
-) -> Result<(Group, Vec<Device>)> {
-    let pairs = (0..count).map(|_| open_pair(interface, BLOCKS)).collect::<Result<Vec<_>>>()?;
+) -> Result<(Group, Sockets)> {
+    let pairs = (0..count).map(|_| open_pair(interface, in_rings, BLOCKS));
+    let pairs = pairs.collect::<Result<Vec<_>>>()?;
     for [large, _] in pairs.iter().filter(|_| host.is_some()) {
         set_option(&large.socket, libc::SOL_SOCKET, libc::SO_MARK, FROM_GUESTS)
             .context("cannot mark its frames for the host")?;
@@ -78,11 +114,13 @@ pub fn open_group(
         let tx = PacketTx::new(pair[0].clone(), direct, mtu.clone());
         Ok(Device::new(PacketRx::new(pair.clone())?, tx))
     };
-    Ok((Group(pairs[0].clone()), pairs.iter().map(device).collect::<Result<_>>()?))
+    let devices = pairs.iter().map(device).collect::<Result<_>>()?;
+    Ok((Group(pairs[0].clone()), Sockets::new(interface, in_rings, &pairs, devices)?))
 }
 
-/// A device that only takes what an XDP program lets pass.
-pub fn open_aside(interface: &Interface) -> Result<Device> {
-    let rx = PacketRx::new(open_pair(interface, ASIDE_BLOCKS)?)?;
-    Ok(Device { rx: Box::new(rx), tx: None })
+/// Rings that only take what an XDP program lets pass.
+pub fn open_aside(interface: &Interface, in_rings: InRings) -> Result<Sockets> {
+    let pair = open_pair(interface, in_rings, ASIDE_BLOCKS)?;
+    let device = Device { rx: Box::new(PacketRx::new(pair.clone())?), tx: None };
+    Sockets::new(interface, in_rings, &[pair], vec![device])
 }

@@ -14,12 +14,12 @@ use std::sync::atomic::Ordering;
 
 use libc::tpacket2_hdr;
 use nix::sys::socket::{MsgFlags, recv};
-use tcps_stack::{DropReason, Instant, Offload, Oversized};
+use tcps_stack::{DropReason, Instant, Oversized};
 
 use super::socket::PacketSocket;
+use crate::dev::copying::Filled;
 use crate::dev::held::Held;
 use crate::dev::queue::{Fault, RxQueue, Wakeup};
-use crate::dev::socket_option::get_option;
 use crate::dev::span::{Span, prefetch};
 use crate::dev::splitter::Splitter;
 use crate::dev::vnet_header;
@@ -33,6 +33,8 @@ struct Ring {
     /// The oldest slot that is not given back, and how many are not.
     first: usize,
     taken: usize,
+    /// The frames that the kernel had dropped when they were last counted.
+    dropped: u64,
 }
 
 impl Ring {
@@ -84,22 +86,28 @@ pub struct PacketRx {
 }
 
 /// Reads the virtio header before a frame, and puts back the tag that the kernel took out of it.
-fn restore(
+/// `status` is the kernel's for the frame, and says whether there was such a `tag`.
+pub fn restore(
     bytes: &mut [u8],
     Range { mut start, end }: Range<usize>,
-    info: &tpacket2_hdr,
-) -> Result<(Range<usize>, Offload), DropReason> {
+    status: u32,
+    tag: [u16; 2],
+) -> Filled {
     let mut offload =
         vnet_header::decode(bytes[..start].last_chunk().ok_or(DropReason::Malformed)?)?;
-    if info.tp_status & libc::TP_STATUS_VLAN_VALID != 0 {
+    if status & libc::TP_STATUS_VLAN_VALID != 0 {
         // The tag goes in over the end of the virtio header.
         bytes.copy_within(start..start + 12, start - TAG_LEN);
-        bytes[start + 8..start + 10].copy_from_slice(&info.tp_vlan_tpid.to_be_bytes());
-        bytes[start + 10..start + 12].copy_from_slice(&info.tp_vlan_tci.to_be_bytes());
+        bytes[start + 8..start + 12].copy_from_slice(tag.map(u16::to_be_bytes).as_flattened());
         start -= TAG_LEN;
         offload.checksum = offload.checksum.map(|(at, field)| (at.saturating_add(4), field));
     }
     Ok((start..end, offload))
+}
+
+#[inline]
+fn tag_of(info: &tpacket2_hdr) -> [u16; 2] {
+    [info.tp_vlan_tpid, info.tp_vlan_tci]
 }
 
 impl PacketRx {
@@ -108,7 +116,7 @@ impl PacketRx {
         Ok(Self {
             held: Held::new(most, false),
             places: VecDeque::with_capacity(most),
-            rings: sockets.map(|socket| Ring { socket, first: 0, taken: 0 }),
+            rings: sockets.map(|socket| Ring { socket, first: 0, taken: 0, dropped: 0 }),
             splitter: Splitter::new(most)?,
             latest: 0,
         })
@@ -146,7 +154,7 @@ impl PacketRx {
         if len > Oversized::PART_LEN || info.tp_snaplen < info.tp_len {
             return self.split(slot, &info);
         }
-        let (range, offload) = restore(slot, start..start + len, &info)?;
+        let (range, offload) = restore(slot, start..start + len, info.tp_status, tag_of(&info))?;
         // SAFETY: the rings stay mapped for as long as this has the socket, and so as long as `held`.
         unsafe { self.held.push(Span::from(&slot[range]).into(), Ok(offload)) };
         Ok(())
@@ -167,7 +175,7 @@ impl PacketRx {
                 let start = usize::from(info.tp_mac) - vnet_header::LEN;
                 room[..len].copy_from_slice(&slot[start..][..len]);
             }
-            restore(room, vnet_header::LEN..len, info)
+            restore(room, vnet_header::LEN..len, info.tp_status, tag_of(info))
         })
     }
 
@@ -229,12 +237,10 @@ impl RxQueue for PacketRx {
     }
 
     fn collect_drops(&mut self, drops: &mut [u64; DropReason::ALL.len()]) {
-        for Ring { socket, .. } in &self.rings {
-            // Reading resets the counts.
-            let stats =
-                get_option::<[u32; 2]>(&socket.socket, libc::SOL_PACKET, libc::PACKET_STATISTICS);
-            drops[DropReason::Overrun as usize] +=
-                stats.map_or(0, |[_, dropped]| u64::from(dropped));
+        for ring in &mut self.rings {
+            let dropped = ring.socket.statistics().dropped;
+            drops[DropReason::Overrun as usize] += dropped - ring.dropped;
+            ring.dropped = dropped;
         }
     }
 }

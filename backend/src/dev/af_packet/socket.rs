@@ -3,34 +3,49 @@
 use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use anyhow::{Context, Result, anyhow};
 use libc::c_int;
 use memmap2::{MmapOptions, MmapRaw};
 use nix::sys::socket::{LinkAddr, SockaddrLike, bind};
-use socket2::{Domain, SockFilter, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
-use crate::dev::host_path::FROM_GUESTS;
+use super::selection::{InRings, Selection, Slots};
 use crate::dev::interface::Interface;
-use crate::dev::socket_option::set_option;
+use crate::dev::socket_option::{get_option, set_option};
 
 /// Each is an odd number of cache lines, so that the slots' headers do not share cache sets.
 pub const LARGE_SLOT: usize = 1033 * 64;
 const SMALL_SLOT: usize = 27 * 64;
-/// The longest frame for a small slot, which also holds the kernel's headers.
-const SMALL_FRAME: u32 = 1600;
 const BLOCK: usize = 2 << 20;
 /// Bytes that may wait below each of the two sockets that send. The rest of a backlog stays where it can be scheduled.
 pub const SEND_BUFFER: usize = 512 << 10;
 /// Bytes of frames that are too large for their slots.
 const RECEIVE_BUFFER: usize = 32 << 20;
 
-/// The size of a socket's slots, and so which frames it receives.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Slots {
-    Large,
-    Small,
+/// Frames that a socket has received, and that the kernel has dropped on their way to it.
+#[derive(Clone, Copy, Default)]
+pub struct Statistics {
+    pub taken: u64,
+    pub dropped: u64,
+}
+
+/// Since the last call.
+pub fn take_statistics(socket: &Socket) -> Statistics {
+    let [all, dropped]: [u32; 2] =
+        get_option(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
+    Statistics { taken: all.wrapping_sub(dropped).into(), dropped: dropped.into() }
+}
+
+/// It receives nothing before it is bound.
+pub fn new_socket() -> Result<Socket> {
+    Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            anyhow!("no permission to open a packet socket; run as root or with CAP_NET_RAW")
+        }
+        _ => anyhow!("cannot open a packet socket: {error}"),
+    })
 }
 
 /// The slots to send follow those to receive.
@@ -42,31 +57,38 @@ pub struct PacketSocket {
     pub slot_len: usize,
     pub rx_slots: usize,
     pub tx_slots: usize,
+    /// The sums of its statistics so far.
+    taken: AtomicU64,
+    dropped: AtomicU64,
 }
 
 impl PacketSocket {
     /// With so many `blocks` to receive and to send.
-    pub fn open(interface: &Interface, slots: Slots, blocks: [usize; 2]) -> Result<Arc<Self>> {
-        // With protocol 0 it receives nothing before it is bound.
-        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).map_err(
-            |error| match error.kind() {
-                io::ErrorKind::PermissionDenied => {
-                    anyhow!(
-                        "no permission to open a packet socket; run as root or with CAP_NET_RAW"
-                    )
-                }
-                _ => anyhow!("cannot open a packet socket: {error}"),
-            },
-        )?;
+    pub fn open(
+        interface: &Interface,
+        slots: Slots,
+        in_rings: InRings,
+        blocks: [usize; 2],
+    ) -> Result<Arc<Self>> {
+        let (socket, selection) = (new_socket()?, Selection::Ring(slots, in_rings));
         let slot_len = if slots == Slots::Large { LARGE_SLOT } else { SMALL_SLOT };
         let rings = map_rings(&socket, slot_len, blocks)
-            .and_then(|rings| start(&socket, interface, slots).map(|()| rings))
+            .and_then(|rings| start(&socket, interface, selection).map(|()| rings))
             .context("cannot set up the packet socket")?;
         let per_block = BLOCK / slot_len;
         let [rx_slots, tx_slots] = blocks.map(|count| count * per_block);
         let offset = |index| (index / per_block * BLOCK + index % per_block * slot_len) as u32;
         let offsets = (0..rx_slots + tx_slots).map(offset).collect();
-        Ok(Arc::new(Self { socket, rings, offsets, slot_len, rx_slots, tx_slots }))
+        let (taken, dropped) = (0.into(), 0.into());
+        Ok(Arc::new(Self { socket, rings, offsets, slot_len, rx_slots, tx_slots, taken, dropped }))
+    }
+
+    /// Since it was opened. Any thread may ask.
+    pub fn statistics(&self) -> Statistics {
+        let new = take_statistics(&self.socket);
+        self.taken.fetch_add(new.taken, SeqCst);
+        let dropped = self.dropped.fetch_add(new.dropped, SeqCst) + new.dropped;
+        Statistics { taken: self.taken.load(SeqCst), dropped }
     }
 
     #[inline]
@@ -79,35 +101,6 @@ impl PacketSocket {
         // SAFETY: each slot is mapped and aligned, and starts with its status.
         unsafe { AtomicU32::from_ptr(self.slot(index).cast()) }
     }
-}
-
-/// Leaves out the other socket's frames, what the host sends to the wire, what is for the host, and
-/// what tcps itself has sent it.
-fn filter(interface: &Interface, slots: Slots) -> [SockFilter; 13] {
-    let load = |size: u32, at: u32| {
-        SockFilter::new((libc::BPF_LD | size | libc::BPF_ABS) as u16, 0, 0, at)
-    };
-    let equals = |value: u32, yes: u8, no: u8| {
-        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, yes, no, value)
-    };
-    let [a, b, c, d, e, f] = interface.mac();
-    let (if_long, if_short) = if slots == Slots::Large { (0, 9) } else { (9, 0) };
-    [
-        SockFilter::new((libc::BPF_LD | libc::BPF_W | libc::BPF_LEN) as u16, 0, 0, 0),
-        SockFilter::new((libc::BPF_JMP | libc::BPF_JGT) as u16, if_long, if_short, SMALL_FRAME),
-        load(libc::BPF_W, (libc::SKF_AD_OFF + libc::SKF_AD_MARK) as u32),
-        equals(FROM_GUESTS as u32, 7, 0),
-        load(libc::BPF_W, (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32),
-        // A group of sockets does not heed PACKET_IGNORE_OUTGOING.
-        equals(libc::PACKET_OUTGOING.into(), 5, 0),
-        equals(libc::PACKET_HOST.into(), if interface.claims_all_frames() { 0 } else { 4 }, 5),
-        load(libc::BPF_W, 0),
-        equals(u32::from_be_bytes([a, b, c, d]), 0, 3),
-        load(libc::BPF_H, 4),
-        equals(u16::from_be_bytes([e, f]).into(), 0, 1),
-        SockFilter::new(libc::BPF_RET as u16, 0, 0, 0),
-        SockFilter::new(libc::BPF_RET as u16, 0, 0, u32::MAX),
-    ]
 }
 
 fn map_rings(socket: &Socket, slot_len: usize, [rx, tx]: [usize; 2]) -> io::Result<MmapRaw> {
@@ -143,18 +136,18 @@ fn map_rings(socket: &Socket, slot_len: usize, [rx, tx]: [usize; 2]) -> io::Resu
 }
 
 /// Frames arrive from here on.
-fn start(socket: &Socket, interface: &Interface, slots: Slots) -> io::Result<()> {
+pub fn start(socket: &Socket, interface: &Interface, selection: Selection) -> io::Result<()> {
     socket.set_send_buffer_size(SEND_BUFFER / 2)?;
     // Without CAP_NET_ADMIN, `net.core.rmem_max` is the limit.
     set_option(socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER as c_int / 2)
         .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER / 2))?;
 
-    socket.attach_filter(&filter(interface, slots))?;
+    socket.attach_filter(&selection.program(interface))?;
     // The kernel ends this when the socket closes, even after a crash.
     let (mr_type, link) = (libc::PACKET_MR_PROMISC as u16, interface.link);
     let promiscuous =
         libc::packet_mreq { mr_ifindex: link.sll_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
-    if slots == Slots::Large {
+    if let Selection::Ring(Slots::Large, _) = selection {
         set_option(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, promiscuous)?;
     }
 

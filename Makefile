@@ -2,25 +2,30 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 GUEST := $(TARGET)/guest/initrd
 # Its kernel has zero-copy AF_XDP for igb.
 NEW_GUEST := $(TARGET)/guest-new/initrd
+# Their packet rings stop for good at a frame that has no virtio header.
+OLD_GUESTS := $(TARGET)/guest-6.1.176/initrd $(TARGET)/guest-6.12.100/initrd
 QEMU_10 := $(TARGET)/debian-13/qemu
+NEWEST_QEMU := $(TARGET)/debian-sid/qemu
 OVS := $(TARGET)/ovs/bin/ovs-vswitchd
 SERVERS := $(TARGET)/servers/usr/bin/memcached
 KUBERNETES := $(abspath $(TARGET))/kubernetes
 RUNTIME := $(TARGET)/container-runtime/usr/bin/containerd
 VALIDATE := $(TARGET)/python/bin/kubernetes-validate
 # The commits that have been released. `make compat` holds the working tree to each.
-RELEASES := 80ed634305edcf73249626f5c70fce1f875ee494
+RELEASES := 80ed634305edcf73249626f5c70fce1f875ee494 de35e801e3714167682d0ee275ccb7e0089fdf60
 RELEASED := $(abspath $(TARGET))/released
 CARGO_TEST := cargo test --locked --workspace --config 'target."cfg(all())".runner="$(CURDIR)/scripts/isolate"'
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin:$(KUBERNETES)/bin
 export RUST_BACKTRACE ?= 0
 
-.PHONY: help demo test test-kvm test-cluster manifests soak compat bench paper fuzz lint deb image
+.PHONY: help demo test test-vmms test-kernels test-kvm test-cluster manifests soak compat bench paper fuzz lint deb image
 .NOTPARALLEL:
 
 help:
 	@echo 'make demo    boot a guest behind tcps and behind a kernel bridge, and compare them'
 	@echo 'make test    run every test; ONLY=name runs those whose names contain it'
+	@echo "make test-vmms  run QEMU 7.2, 10 and Debian's newest, with each kind of socket and number of queues"
+	@echo 'make test-kernels  run tcps on the kernels of Debian 12 whose packet rings can stop'
 	@echo 'make test-kvm  run QEMU under KVM, and CLOUD_HYPERVISOR=binary too, inside an emulated host'
 	@echo 'make test-cluster  install tcps in a real Kubernetes cluster, inside an emulated host'
 	@echo 'make manifests  write deploy/kubernetes from the Helm chart'
@@ -52,6 +57,14 @@ test: packages-test $(GUEST) $(QEMU_10)
 	cargo build --locked --workspace
 	$(CARGO_TEST) $(ONLY)
 
+test-vmms: packages-test $(GUEST) $(QEMU_10) $(NEWEST_QEMU)
+	cargo build --locked --workspace
+	$(CARGO_TEST) --test vmms -- $(ONLY)
+
+test-kernels: packages-test $(GUEST) $(OLD_GUESTS) $(QEMU_10)
+	cargo build --locked --workspace
+	$(CARGO_TEST) --test kernels -- $(ONLY)
+
 test-kvm: packages-test $(GUEST) $(NEW_GUEST) $(QEMU_10)
 	cargo build --locked --workspace
 	$(CARGO_TEST) --test kvm -- $(ONLY) $(if $(CLOUD_HYPERVISOR),,--skip cloud_hypervisor)
@@ -71,7 +84,7 @@ soak:
 	TCPS_FULL=1 TCPS_SEEDS=10000 $(MAKE) test
 
 # The release type is given so that a new version number does not excuse a breaking change.
-compat: packages-demo $(RELEASES:%=$(RELEASED)/%/tcps)
+compat: packages-demo $(GUEST) $(QEMU_10) $(RELEASES:%=$(RELEASED)/%/tcps)
 	cargo build --locked --workspace
 	for commit in $(RELEASES); do \
 		TCPS_RELEASE="$(RELEASED)/$$commit" $(CARGO_TEST) --test compat || exit; \
@@ -93,7 +106,7 @@ lint: packages-lint packages-fuzz $(VALIDATE)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	@# --all-targets leaves out a test that `cargo test` does not run.
-	cargo clippy --locked --workspace --test cluster --test compat --test kvm -- -D warnings
+	cargo clippy --locked --workspace --test cluster --test compat --test kernels --test kvm --test vmms -- -D warnings
 	cargo check --locked --workspace --all-targets
 	@# By themselves too, as they are installed: the other crates' features can hide a missing one.
 	cargo check --locked -p tcps
@@ -108,8 +121,11 @@ $(VALIDATE):
 	python3 -m venv $(TARGET)/python
 	$(TARGET)/python/bin/pip install --quiet kubernetes-validate
 
-$(QEMU_10): scripts/debian-13 scripts/debian-suite
-	@scripts/debian-13 $(@D)
+$(QEMU_10): scripts/qemu scripts/debian-suite
+	@scripts/qemu $(@D) trixie
+
+$(NEWEST_QEMU): scripts/qemu scripts/debian-suite
+	@scripts/qemu $(@D) sid
 
 $(OVS): scripts/open-vswitch
 	@scripts/open-vswitch $(TARGET)/ovs
@@ -135,3 +151,9 @@ $(GUEST): scripts/guest-image guest-tests/guest-init
 
 $(NEW_GUEST): scripts/guest-image scripts/debian-suite guest-tests/guest-init
 	@scripts/guest-image $(@D) trixie-backports
+
+$(TARGET)/guest-6.1.176/initrd: scripts/guest-image guest-tests/guest-init
+	@scripts/guest-image $(@D) linux-image-6.1.0-50-amd64
+
+$(TARGET)/guest-6.12.100/initrd: scripts/guest-image guest-tests/guest-init
+	@scripts/guest-image $(@D) linux-image-6.12.100+deb12-amd64

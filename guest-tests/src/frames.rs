@@ -67,6 +67,17 @@ impl Station {
         self.ip(to, 6, 0, &header)
     }
 
+    /// From and to the IPv6 addresses that go with the two. `payload` starts with the header `next`.
+    pub fn ipv6(self, to: Self, next: u8, payload: &[u8]) -> Vec<u8> {
+        let len = (payload.len() as u16).to_be_bytes();
+        let start = [0x86, 0xdd, 0x60, 0, 0, 0, len[0], len[1], next, 255];
+        [&to.0[..], &self.0, &start, &self.ipv6_address(), &to.ipv6_address(), payload].concat()
+    }
+
+    pub fn ipv6_address(self) -> [u8; 16] {
+        std::net::Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 0, self.1.octets()[3].into()).octets()
+    }
+
     /// A request for `wanted`, sent to the MAC address `to`.
     pub fn arp(self, to: [u8; 6], wanted: Ipv4Addr) -> Vec<u8> {
         [
@@ -80,6 +91,18 @@ impl Station {
         ]
         .concat()
     }
+}
+
+/// A header of IPv6's destination options that is `len` bytes long. A receiver skips its one option.
+pub fn destination_options(next: u8, len: usize) -> Vec<u8> {
+    let mut header = vec![next, (len / 8 - 1) as u8, 0x1e, (len - 4) as u8];
+    header.resize(len, 0);
+    header
+}
+
+/// A frame with an 802.1Q tag.
+pub fn tagged(frame: &[u8], vlan: u8) -> Vec<u8> {
+    [&frame[..12], &[0x81, 0, 0, vlan], &frame[12..]].concat()
 }
 
 /// What the IP layer of a [`BareAck`] has besides its fixed header.

@@ -97,17 +97,21 @@ pub(crate) fn image_in(directory: &str) -> Result<PathBuf> {
     let image = target_directory()?.join(directory);
     ensure!(
         image.join("initrd").exists(),
-        "the guest is not made yet; use `make test`, `make test-kvm`, `make demo` or `make bench`"
+        "the guest is not made yet; use `make test`, `make test-kernels`, `make test-kvm`, `make demo` or `make bench`"
     );
     Ok(image)
 }
 
-/// Where `scripts/debian-13` has put QEMU 10 and passt.
+/// Where `scripts/qemu` has put QEMU 10 and passt.
 pub fn debian_13() -> Result<PathBuf> {
-    let directory = target_directory()?.join("debian-13");
+    qemu_in("debian-13")
+}
+
+pub(crate) fn qemu_in(directory: &str) -> Result<PathBuf> {
+    let directory = target_directory()?.join(directory);
     ensure!(
         directory.join("qemu").exists(),
-        "QEMU 10 is not fetched yet; use `make test` or `make paper`"
+        "this QEMU is not fetched yet; use `make test`, `make test-vmms` or `make paper`"
     );
     Ok(directory)
 }

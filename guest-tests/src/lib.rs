@@ -33,7 +33,7 @@ pub use nested_guest::NestedGuest;
 pub use netns::Netns;
 pub use nix::sys::signal::Signal;
 pub use process::Process;
-pub use qemu::{Boot, Qemu, QemuOptions};
+pub use qemu::{Boot, Qemu, QemuOptions, Version};
 pub use spread::spread;
 pub use tcps::Tcps;
 pub use testbed::{Backend, Testbed, Wire};

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::lab::{debian_13, image_in};
+use crate::lab::{debian_13, image_in, qemu_in};
 use crate::testbed::{Backend, guest_mac, guest_number};
 use crate::{Host, Lab, Netns, Process, Testbed, built, wait_until};
 
@@ -24,12 +24,21 @@ pub enum Boot {
     Alone,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Version {
+    /// The distribution's, which is 7.2 in Debian 12.
+    Installed,
+    /// Debian 13's.
+    Ten,
+    /// That of Debian's unstable suite.
+    Newest,
+}
+
 #[derive(Clone, Copy)]
 pub struct QemuOptions {
-    /// QEMU 10, rather than the distribution's.
-    pub ten: bool,
-    /// The kernel of Debian's backports, rather than the distribution's.
-    pub new_kernel: bool,
+    pub version: Version,
+    /// The directory of `target` that has its kernel.
+    pub image: &'static str,
     /// The device, or nothing for a machine without a network, and more properties of it and of its backend, each after a comma.
     pub model: &'static str,
     pub device: &'static str,
@@ -48,8 +57,8 @@ pub struct QemuOptions {
 impl Default for QemuOptions {
     fn default() -> Self {
         Self {
-            ten: false,
-            new_kernel: false,
+            version: Version::Installed,
+            image: "guest",
             model: "virtio-net-pci",
             device: "",
             netdev: "",
@@ -74,11 +83,16 @@ pub struct Qemu {
 
 impl QemuOptions {
     pub fn program(&self) -> Result<PathBuf> {
-        if self.ten { Ok(debian_13()?.join("qemu")) } else { Ok("qemu-system-x86_64".into()) }
+        Ok(match self.version {
+            Version::Installed => "qemu-system-x86_64".into(),
+            Version::Ten => debian_13()?.join("qemu"),
+            Version::Newest => qemu_in("debian-sid")?.join("qemu"),
+        })
     }
 
-    fn image(&self) -> Result<PathBuf> {
-        image_in(if self.new_kernel { "guest-new" } else { "guest" })
+    /// Two CPUs, and a queue pair for each.
+    pub fn with_two_queues(self) -> Self {
+        Self { device: ",mq=on", netdev: ",queues=2", more: "-smp 2", ..self }
     }
 
     /// The argument of `-device`, for guest number `index`.
@@ -103,7 +117,7 @@ impl QemuOptions {
 
     /// The kernel, its initramfs and its command line.
     pub fn kernel(&self, lab: &Lab, index: u8) -> Result<(PathBuf, PathBuf, String)> {
-        let (image, line) = (self.image()?, format!("{KERNEL_ARGUMENTS} guest=vm{index}"));
+        let (image, line) = (image_in(self.image)?, format!("{KERNEL_ARGUMENTS} guest=vm{index}"));
         if self.boot != Boot::Alone {
             return Ok((image.join("vmlinuz"), image.join("initrd"), line));
         }
@@ -271,7 +285,8 @@ impl Qemu {
 
     /// Loads one of the drivers that `scripts/guest-image` has kept.
     pub fn load_module(&self, name: &str) -> Result<()> {
-        self.run(&format!("modprobe -d '{}' {name}", self.options.image()?.display())).map(drop)
+        self.run(&format!("modprobe -d '{}' {name}", image_in(self.options.image)?.display()))
+            .map(drop)
     }
 }
 

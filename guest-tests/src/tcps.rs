@@ -85,6 +85,19 @@ impl Tcps {
         Ok(())
     }
 
+    /// Has it read its configuration again, and returns whether it says that it has applied that.
+    pub fn reload(&self) -> Result<bool> {
+        let counts = || {
+            let log = self.log();
+            ["is reloaded", "is not reloaded"]
+                .map(|it| log.matches(&format!("the configuration {it}")).count())
+        };
+        let before = counts();
+        self.process.signal(Signal::SIGHUP)?;
+        wait_until("the reload", 120, || Ok(counts() != before))?;
+        Ok(counts()[0] > before[0])
+    }
+
     pub fn wait_for_log(&self, text: &str) -> Result<()> {
         wait_until(text, 30, || Ok(self.log().contains(text))).with_context(|| self.log())
     }

@@ -4,7 +4,7 @@
 use anyhow::Result;
 use tcps_guest_tests::programs::{LOADS, Program, Stage};
 use tcps_guest_tests::{
-    Backend, Family, Host, Qemu, QemuOptions, Testbed, Wire, built, spread, transfer,
+    Backend, Family, Host, Qemu, QemuOptions, Testbed, Version, Wire, built, spread, transfer,
 };
 
 const CHECKED_BYTES: u64 = 32 << 20;
@@ -13,7 +13,8 @@ const ROUNDS: usize = 5;
 fn start(name: &str, backend: Backend) -> Result<(Stage, Testbed)> {
     println!("==> {name}: booting a guest under QEMU, on a private network");
     let bed = Testbed::without_capture(backend, Wire::Veth)?;
-    let options = QemuOptions { ten: true, device: ",rx_queue_size=1024", ..Default::default() };
+    let options =
+        QemuOptions { version: Version::Ten, device: ",rx_queue_size=1024", ..Default::default() };
     let stage = Stage::with_qemu(|| Qemu::boot(&bed, 1, options))?;
     let (guest, far): (&dyn Host, &dyn Host) = (stage.guest.host(), &bed.far);
     for (way, from, to) in [("from", guest, far), ("to", far, guest)] {

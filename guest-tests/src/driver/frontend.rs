@@ -82,6 +82,17 @@ impl Driver {
         Ok(self.frontend()?.add_mem_region(&region).map(drop)?)
     }
 
+    /// Removes the region that has the rings, or adds it again.
+    pub fn set_first_region(&mut self, is_there: bool) -> Result<()> {
+        let first = self.memory.iter().next().map(VhostUserMemoryRegionInfo::from_guest_region);
+        let first = first.ok_or_else(|| anyhow::anyhow!("there is no memory"))??;
+        match is_there {
+            true => self.frontend()?.add_mem_region(&first).map(drop)?,
+            false => self.frontend()?.remove_mem_region(&first)?,
+        }
+        Ok(())
+    }
+
     /// Moves to another backend as Cloud Hypervisor does, which never stops the first one's rings.
     pub fn migrate(&mut self, socket: &Path) -> Result<()> {
         let (log, mmap_size) = (File::from(memfd_create("log", MFdFlags::MFD_CLOEXEC)?), 1 << 16);

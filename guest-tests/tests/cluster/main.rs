@@ -38,7 +38,8 @@ fn tcps_serves_the_pods_of_a_real_cluster() {
 
     // With `-cpu max` the machine has KVM of its own, for the example's guest.
     let (memory, more) = ("-m 8G", "-cpu max -smp 2");
-    let options = QemuOptions { ten: true, model: "", memory, more, ..Default::default() };
+    let options =
+        QemuOptions { version: Version::Ten, model: "", memory, more, ..Default::default() };
     let node = Qemu::boot(&bed, 1, QemuOptions { configured: false, ..options }).unwrap();
     ["overlay", "veth", "tun", "kvm-amd"].iter().for_each(|name| node.load_module(name).unwrap());
     node.run(&format!("{setting}; bash '{HERE}/root.sh'")).unwrap();

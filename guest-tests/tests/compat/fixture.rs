@@ -1,8 +1,11 @@
 //! Has the release write a small state directory, from which `guests/state.rs` recovers in `make test`.
 
 use std::fs;
+use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
+use nix::time::{ClockId, clock_gettime};
 use tcps_guest_tests::link::{Direction, Faults};
 use tcps_guest_tests::*;
 
@@ -16,6 +19,13 @@ buffer-mib = 1
 
 [port.vm1]
 socket = "vm1.sock"
+"#;
+/// For a release that has filters. It goes on the section of vm1, which is the client of its connections.
+const FILTER: &str = r#"filter = "closed"
+
+[filter.closed]
+in = []
+out = ["any"]
 "#;
 /// Each guest's connection, and the bytes of the pattern that are owed in each of [`WAYS`].
 const CONNECTIONS: [(u8, Family, [u64; 2]); 2] =
@@ -33,7 +43,10 @@ fn wait_until_owed(tcps: &Tcps, way: usize) {
 
 fn write_fixture() -> PathBuf {
     let wire = Wire::Link(Faults::default());
-    let mut bed = testbed(&released_tcps(), wire, CONFIGURATION, "vm2=vm2.sock,weight=3");
+    let help = Command::new(released_tcps()).args(["filters", "-h"]).output().unwrap();
+    let configuration = [CONFIGURATION, if help.status.success() { FILTER } else { "" }].concat();
+    let mut bed = testbed(&released_tcps(), wire, &configuration, "vm2=vm2.sock,weight=3");
+    bed.tcps().ask("port add vm3=vm3.sock").and_then(|_| bed.tcps().ask("drain vm3")).unwrap();
     let connections = CONNECTIONS.map(|(index, family, [from_guest, to_guest])| {
         let guest = bed.guest(index).unwrap();
         let near = format!("touch=near{index} await=cut send={from_guest} await=never");
@@ -46,6 +59,11 @@ fn write_fixture() -> PathBuf {
         ["near", "far"].iter().for_each(|end| bed.lab.wait_for(&format!("{end}{index}")).unwrap());
         (guest, talk.unwrap())
     });
+    // Only the filter's table knows of this one.
+    let socket = connections[0].0.namespace.enter(|| Ok(UdpSocket::bind("0.0.0.0:4000")?)).unwrap();
+    socket.send_to(&[0], (bed.far.ip(Family::V4), 5000)).unwrap();
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).unwrap().tv_sec();
+    fs::write(bed.lab.path("seconds-since-boot"), now.to_string()).unwrap();
     bed.link().set_filter(|direction, frame| {
         direction == Direction::ToGuest
             || capture::Segment::parse(frame).is_none_or(|segment| segment.len == 0)
@@ -64,7 +82,7 @@ fn write_fixture() -> PathBuf {
         bed.lab.read("state/ports.json").replace(&format!("{}/", bed.lab.root().display()), "");
     fs::write(bed.lab.path("state/ports.json"), ports).unwrap();
     bed.far
-        .run("tar --numeric-owner --exclude state/boot -czf fixture.tar.gz tcps.toml state")
+        .run("tar --numeric-owner --exclude state/boot -czf fixture.tar.gz tcps.toml state seconds-since-boot")
         .unwrap();
     let fixture = release_directory().join("fixture.tar.gz");
     fs::copy(bed.lab.path("fixture.tar.gz"), &fixture).map(|_| fixture).unwrap()

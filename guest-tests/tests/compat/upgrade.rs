@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use tcps_guest_tests::frames::Station;
 use tcps_guest_tests::link::Faults;
 use tcps_guest_tests::*;
 
-use crate::{RUN, WAYS, released_tcps, testbed};
+use crate::{RUN, WAYS, release_directory, released_tcps, testbed};
 
 const CONNECTIONS_EACH: usize = 50;
 /// The ports' caps are below the wire's rate, which keeps bytes waiting for the guests too.
@@ -17,6 +18,7 @@ const CONFIGURATION: &str = r#"state-dir = "state"
 socket = "vm1.sock"
 rate = "20mbit"
 "#;
+const REFUSES_QEMU_7: &str = "de35e801e3714167682d0ee275ccb7e0089fdf60";
 const ADDED_PORT: &str = "vm2=vm2.sock,weight=7,cc=bbr,rate=20mbit";
 
 /// Slow and lossy, so that bytes are owed to the far host.
@@ -86,4 +88,45 @@ fn busy_connections_and_added_ports_survive_a_kill_of_the_release() {
 #[test]
 fn busy_connections_and_added_ports_survive_a_stop_of_the_release() {
     upgrade_after(Signal::SIGTERM);
+}
+
+/// The guest has two queue pairs, and the release ends by a `signal`.
+fn upgrade_under(version: Version, signal: Signal) {
+    let configuration = format!("{CONFIGURATION}queues = 2\n");
+    let mut bed = testbed(&released_tcps(), wire(), &configuration, ADDED_PORT);
+    let options =
+        QemuOptions { version, boot: Boot::Alone, reconnects: true, ..Default::default() };
+    let _guest = Qemu::boot(&bed, 1, options.with_two_queues()).unwrap();
+    let start_load = |bed: &Testbed| {
+        wait_until("both queues", 60, || Ok(bed.tcps().ports()?[0]["queues"] == 2)).unwrap();
+        let load = Verification::start(&bed.far, (Station::guest(1).1, 7).into(), 20, "").unwrap();
+        let holds = || Ok(bed.tcps().metric("tcps_port_buffer_bytes", &[])? > 100_000);
+        wait_until("bytes to be owed", 120, holds).map(|()| load).unwrap()
+    };
+
+    // That release refuses such a guest of QEMU before 8.0, which gets its network by the upgrade.
+    let is_refused = options.major().unwrap() < 8 && release_directory().ends_with(REFUSES_QEMU_7);
+    if is_refused {
+        bed.tcps().wait_for_log("ADD_MEM_REG was refused").unwrap();
+    }
+    let old_load = (!is_refused).then(|| start_load(&bed));
+    bed.tcps_mut().end(signal).unwrap();
+    std::fs::write(bed.lab.path("tcps.log"), "").unwrap();
+    bed.start(RUN).unwrap();
+    for load in old_load.into_iter().chain([start_load(&bed)]) {
+        load.finish().unwrap();
+    }
+    assert!(!bed.tcps().log().contains("WARN"), "{}", bed.tcps().log());
+}
+
+#[test]
+fn a_guest_of_the_distributions_qemu_with_two_queues_survives_the_upgrade() {
+    [Signal::SIGKILL, Signal::SIGTERM]
+        .into_iter()
+        .for_each(|it| upgrade_under(Version::Installed, it));
+}
+
+#[test]
+fn a_guest_of_qemu_10_with_two_queues_survives_the_upgrade() {
+    [Signal::SIGKILL, Signal::SIGTERM].into_iter().for_each(|it| upgrade_under(Version::Ten, it));
 }

@@ -46,11 +46,8 @@ fn filtered(filter: &str, options: &str, arguments: &str) -> Testbed {
 }
 
 fn reload(bed: &Testbed, filter: &str, options: &str) {
-    let reloads = || bed.tcps().log().matches("the configuration is reloaded").count();
-    let before = reloads();
     write_config(bed, filter, options);
-    bed.tcps().process.signal(Signal::SIGHUP).unwrap();
-    wait_until("the reload", 30, || Ok(reloads() > before)).unwrap();
+    assert!(bed.tcps().reload().unwrap(), "{}", bed.tcps().log());
 }
 
 #[derive(Clone, Copy, Debug)]

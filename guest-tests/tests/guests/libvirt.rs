@@ -46,20 +46,16 @@ fn a_domain_has_its_port_for_as_long_as_it_runs() {
         host.run("pgrep -n -x libvirtd").unwrap().trim(),
     ]
     .map(str::to_owned);
-    bed.adopt(
-        Tcps::start_under(
-            &lab,
-            &bed.host,
-            &inside.each_ref().map(String::as_str),
-            "--config tcps.toml",
-        )
-        .unwrap(),
-    );
+    let start = || {
+        let inside = inside.each_ref().map(String::as_str);
+        Tcps::start_under(&lab, &host.namespace, &inside, "--config tcps.toml").unwrap()
+    };
+    bed.adopt(start());
     let virsh = |command: &str| {
         host.run(&format!("virsh -c \"qemu+unix:///system?socket=$PWD/libvirt-sock\" {command}"))
     };
 
-    let options = QemuOptions { ten: true, boot: Boot::Alone, ..Default::default() };
+    let options = QemuOptions { version: Version::Ten, boot: Boot::Alone, ..Default::default() };
     let (kernel, initrd, line) = options.kernel(&lab, 1).unwrap();
     let [kernel, initrd, emulator, console] =
         [kernel, initrd, options.program().unwrap(), lab.path("vm1.console")]
@@ -94,6 +90,28 @@ fn a_domain_has_its_port_for_as_long_as_it_runs() {
         .and_then(Verification::finish)
         .unwrap();
     assert_eq!(bed.tcps().metric("tcps_tcp_takeovers_total", &[]).unwrap(), 2);
+
+    // It is saved while it is owed bytes. Its port waits for it, also through a crash of tcps.
+    let load = Verification::start(&bed.far, (Station::guest(1).1, 7).into(), 2, "").unwrap();
+    bed.tcps().ask("port set my_web-abcd01 rate=2mbit").unwrap();
+    wait_until("a backlog", 60, || {
+        Ok(bed
+            .tcps()
+            .flows("")?
+            .iter()
+            .any(|flow| flow["held_bytes"]["to_guest"].as_u64() > Some(50_000)))
+    })
+    .unwrap();
+    virsh("save 'my web' saved").unwrap();
+    bed.tcps_mut().end(Signal::SIGKILL).unwrap();
+    bed.adopt(start());
+    let port = &bed.tcps().ports().unwrap()[0];
+    assert!(port["retiring"] == true && port["buffer_bytes"].as_u64() > Some(0), "{port}");
+    virsh("restore saved").unwrap();
+    load.finish().unwrap();
+    let port = &bed.tcps().ports().unwrap()[0];
+    assert_eq!((&port["retiring"], &port["rate_bits"]), (&false.into(), &0.into()));
+
     virsh("destroy 'my web'").unwrap();
     assert_eq!(bed.tcps().ports().unwrap(), serde_json::json!([]));
 
@@ -104,4 +122,63 @@ fn a_domain_has_its_port_for_as_long_as_it_runs() {
         .and_then(|_| virsh("destroy 'my web'"))
         .unwrap();
     assert_eq!(bed.tcps().ports().unwrap()[0]["name"], "own");
+}
+
+#[test]
+fn the_port_of_a_saved_domain_goes_when_its_connections_have_ended_or_another_needs_its_socket() {
+    let bed = Testbed::with_tcps(Wire::Veth, "--uplink uplink").unwrap();
+    let hook = |name: &str, event: &str| {
+        let socket = bed.lab.path("vm1.sock");
+        let interface =
+            format!("<source path='{}'/><mac address='02:00:00:00:01:01'/>", socket.display());
+        let domain = format!(
+            "<domain><name>{name}</name><devices><interface type='vhostuser'>{interface}</interface></devices></domain>"
+        );
+        fs::write(bed.lab.path("vm.xml"), domain).unwrap();
+        let tcps = built("tcps").unwrap();
+        bed.far
+            .run(&format!(
+                "'{}' libvirt-hook --control control.sock -- {name} {event} <vm.xml",
+                tcps.display()
+            ))
+            .unwrap();
+    };
+    let names = || {
+        bed.tcps()
+            .ports()
+            .unwrap()
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| it["name"].clone())
+            .collect::<Vec<_>>()
+    };
+    hook("idle", "prepare begin -");
+    hook("idle", "release end saved");
+    assert!(names().is_empty());
+
+    for name in ["one", "two"] {
+        hook(name, "prepare begin -");
+        assert_eq!(names(), [format!("{name}-000101")]);
+        let guest = bed.guest(1).unwrap();
+        let sender = format!("touch={name}-open await={name}-paused send=20000 await=never");
+        let _talk = converse(Family::V4, (&*guest, "recv"), (&bed.far, &sender)).unwrap();
+        bed.lab.wait_for(&format!("{name}-open")).unwrap();
+        guest.set_paused(true);
+        // A driver sees that it is paused only after its present wait.
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        bed.lab.touch(&format!("{name}-paused")).unwrap();
+        wait_until("a debt", 30, || Ok(bed.tcps().metric("tcps_port_buffer_bytes", &[])? > 0))
+            .unwrap();
+        hook(name, "release end saved");
+        assert_eq!(bed.tcps().ports().unwrap()[0]["retiring"], true);
+        if name == "two" {
+            guest.set_paused(false);
+            wait_until("the delivery", 30, || {
+                Ok(bed.tcps().metric("tcps_port_buffer_bytes", &[])? == 0)
+            })
+            .unwrap();
+        }
+    }
+    wait_until("the port to go", 30, || Ok(names().is_empty())).unwrap();
 }

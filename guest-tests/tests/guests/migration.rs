@@ -25,8 +25,9 @@ impl Hosts {
                 .and_then(|()| host.sh("ip link set nic up"))
                 .unwrap();
             bed.host.sh(&format!("ip link set host{side} master br0 up")).unwrap();
+            // The port has the name that libvirt's hook would give it.
             // The cap keeps bytes owed, and leaves the CPUs time for the migration.
-            Tcps::start(&labs[side], &host, "--uplink nic --port vm1=vm1.sock,rate=100mbit")
+            Tcps::start(&labs[side], &host, "--uplink nic --port vm-000101=vm1.sock,rate=100mbit")
                 .unwrap()
         });
         Self { bed, tcps, labs }
@@ -67,7 +68,7 @@ fn wait_for_status(guest: &Qemu, question: &str, answer: &str) {
 fn a_guest_migrates_back_and_forth_ten_times_during_transfers() {
     let hosts = Hosts::new();
     let (mut guest, mut loads) =
-        (hosts.boot(QemuOptions { ten: true, ..Default::default() }), Vec::new());
+        (hosts.boot(QemuOptions { version: Version::Ten, ..Default::default() }), Vec::new());
     for round in 0..10 {
         // A connection that has moved is switched, so each move gets some that are terminated too.
         loads.push(hosts.load(round % 2));
@@ -98,7 +99,7 @@ fn a_guest_that_is_owed_bytes_migrates_as_under_cloud_hypervisor() {
     })
     .unwrap();
     guest.set_paused(true);
-    hosts.tcps[0].ask("port set vm1 rate=1mbit").unwrap();
+    hosts.tcps[0].ask("port set vm-000101 rate=1mbit").unwrap();
     wait_until("bytes to be owed", 60, || Ok(held() > 0)).unwrap();
     guest.migrate(hosts.labs[1].path("vm1.sock")).unwrap();
     hosts.tcps[1].wait_for_port(0, "running").unwrap();
@@ -106,6 +107,41 @@ fn a_guest_that_is_owed_bytes_migrates_as_under_cloud_hypervisor() {
     topology::announce(&guest).unwrap();
     let received = talk.unwrap().server.finish_within(60).unwrap();
     assert!(received.contains(&pattern::expected(30_000_000)), "{received}");
+}
+
+/// As `virsh migrate` without `--live` does it. The device has stopped, so tcps sees no migration.
+#[test]
+fn a_guest_that_migrates_while_it_is_paused_gets_what_it_is_owed() {
+    let hosts = Hosts::new();
+    let guest = hosts.boot(QemuOptions { version: Version::Ten, ..Default::default() });
+    let (load, source) = (hosts.load(0), &hosts.tcps[0]);
+    source.ask("port set vm-000101 rate=2mbit").unwrap();
+    wait_until("a backlog", 60, || {
+        Ok(source
+            .flows("")?
+            .iter()
+            .any(|flow| flow["held_bytes"]["to_guest"].as_u64() > Some(50_000)))
+    })
+    .unwrap();
+    guest.order("stop").unwrap();
+    let twin = guest.twin(&hosts.labs[1].path("vm1.sock"), "unix:move").unwrap();
+    wait_for_status(&twin, "info status", "inmigrate");
+    guest.order("migrate -d unix:move").unwrap();
+    wait_for_status(&guest, "info migrate", "completed");
+    drop(guest);
+    assert!(source.metric("tcps_port_buffer_bytes", &[]).unwrap() > 0);
+
+    let domain =
+        "<domain><name>vm</name><devices><interface type='vhostuser'><source path='vm1.sock'/>
+        <mac address='02:00:00:00:01:01'/></interface></devices></domain>";
+    std::fs::write(hosts.bed.lab.path("vm.xml"), domain).unwrap();
+    let hook = "libvirt-hook --control control.sock -- vm release end migrated <vm.xml";
+    hosts.bed.far.run(&format!("'{}' {hook}", built("tcps").unwrap().display())).unwrap();
+    assert_eq!(source.ports().unwrap(), serde_json::json!([]));
+    wait_until("its state to load", 120, || Ok(!twin.order("info status")?.contains("inmigrate")))
+        .unwrap();
+    twin.order("cont").unwrap();
+    load.finish().unwrap();
 }
 
 #[test]

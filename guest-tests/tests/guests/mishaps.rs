@@ -208,3 +208,32 @@ fn a_capture_outlasts_idle_clients_and_fails_if_it_is_cut_short() {
     assert_eq!(capture.wait().unwrap().code(), Some(1));
     assert!(bed.lab.read("capture.log").contains("the capture was cut short"));
 }
+
+#[test]
+fn a_reload_says_what_it_has_left_for_a_restart() {
+    let (lab, port) = (Lab::new().unwrap(), "[port.a]\nsocket = 'a.sock'\n");
+    fs::write(lab.path("c.toml"), port).unwrap();
+    let tcps = Tcps::start(&lab, &Netns::new().unwrap(), "--config c.toml").unwrap();
+    for (text, left) in
+        [(format!("max-flows = 99\n{port}[uplink.new]"), true), (port.into(), false)]
+    {
+        fs::write(lab.path("c.toml"), text).unwrap();
+        assert!(tcps.reload().unwrap());
+        for command in ["status", "doctor"] {
+            let output = tcps.ask(command).unwrap();
+            assert_eq!(output.contains("the changes to max-flows, uplink new"), left, "{output}");
+        }
+        let sample = format!("\ntcps_restart_needed {}\n", u8::from(left));
+        assert!(tcps.get("/metrics").unwrap().contains(&sample));
+    }
+}
+
+#[test]
+fn a_capture_ends_with_its_port() {
+    let bed = Testbed::without_capture(Backend::TCPS, Wire::Veth).unwrap();
+    let mut command = bed.tcps().command("capture vm1 -w vm1.pcapng").unwrap();
+    let mut capture = Process::spawn(&mut command, &bed.lab.path("capture.log")).unwrap();
+    wait_until("the capture", 30, || Ok(!bed.lab.read("vm1.pcapng").is_empty())).unwrap();
+    bed.tcps().ask("port remove vm1").unwrap();
+    assert!(capture.wait().unwrap().success());
+}

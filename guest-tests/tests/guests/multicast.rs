@@ -22,6 +22,13 @@ struct Stream {
     guests: [NamespaceGuest; 2],
 }
 
+fn join(socket: &UdpSocket, group: IpAddr) {
+    match group {
+        IpAddr::V4(group) => socket.join_multicast_v4(&group, &[0; 4].into()).unwrap(),
+        IpAddr::V6(group) => socket.join_multicast_v6(&group, 0).unwrap(),
+    }
+}
+
 impl Stream {
     fn new(bed: &Testbed, family: Family) -> Self {
         let guests = [1, 2].map(|index| bed.guest(index).unwrap());
@@ -30,10 +37,7 @@ impl Stream {
         }
         let group = if family == Family::V4 { "239.1.2.3" } else { "ff05::1:2" }.parse().unwrap();
         let (sender, member) = (udp(&bed.far, any(family, 0)), udp(&guests[0], any(family, PORT)));
-        match group {
-            IpAddr::V4(group) => member.join_multicast_v4(&group, &[0; 4].into()).unwrap(),
-            IpAddr::V6(group) => member.join_multicast_v6(&group, 0).unwrap(),
-        }
+        join(&member, group);
         Self {
             group,
             sender,
@@ -118,5 +122,40 @@ fn with_a_querier_only_members_get_a_stream() {
             Ok(after[0] - before[0] >= 200 && after[1] - before[1] < 20)
         })
         .unwrap();
+    });
+}
+
+#[test]
+fn a_container_that_leaves_a_group_makes_no_gap_for_another_behind_its_port() {
+    side_by_side(FAMILIES, |family| {
+        let bed = Testbed::with_tcps(Wire::Veth, ARGUMENTS).unwrap();
+        // It allows 10 s for the answers after a leave.
+        let querier =
+            "echo 0 >/proc/sys/net/ipv6/conf/br0/disable_ipv6; ip addr add 198.18.0.254/24 dev br0
+            ip link set br0 type bridge mcast_snooping 1 mcast_query_response_interval 100 mcast_querier 1 \
+                mcast_last_member_interval 1000 mcast_last_member_count 2 mcast_startup_query_interval 200
+            bridge link set dev wire mcast_router 2";
+        let lan = Lan::insert(&bed).unwrap();
+        let stream = Stream::new(&bed, family);
+        let container = NamespaceHost::new(&bed.lab, Netns::new().unwrap(), 30);
+        let path = container.namespace.path();
+        stream.guests[0]
+            .run(&format!("ip link add link eth0 name eth0 netns {path} type macvlan"))
+            .unwrap();
+        container
+            .configure()
+            .and_then(|()| container.run("ip route add 224.0.0.0/4 dev eth0"))
+            .unwrap();
+        lan.namespace.sh(querier).unwrap();
+        stream.wait_for("pruning", |got| got == [200, 0]);
+
+        let leaver = udp(&container, any(family, PORT));
+        join(&leaver, stream.group);
+        sleep(Duration::from_secs(2));
+        drop(leaver);
+        let start = std::time::Instant::now();
+        while start.elapsed() < Duration::from_secs(14) {
+            assert_eq!(stream.burst()[0], 200, "after {:?}", start.elapsed());
+        }
     });
 }

@@ -84,6 +84,61 @@ fn a_qemu_guests_connections_survive_it_too() {
     survive_kills(&mut bed, &guest, sized(10, 200));
 }
 
+#[test]
+fn connections_of_paused_guests_that_have_filled_the_pool_all_survive_a_kill() {
+    for ppes in ["", "--ppe-cpus all"] {
+        let run = format!("{RUN} --buffer-mib 4 {ppes}");
+        let mut bed = Testbed::with_tcps(Wire::Veth, &run).unwrap();
+        // So vm2 is not on vm1's shard, as it would be if the ports were numbered anew.
+        for command in ["add x=x.sock", "add y=y.sock", "add vm2=vm2.sock", "remove x"] {
+            bed.tcps().ask(&format!("port {command}")).unwrap();
+        }
+        let guests = [1, 2].map(|index| bed.guest(index).unwrap());
+        let loads = guests.each_ref().map(|guest| {
+            let endpoint = guest.new_endpoint(Family::V4);
+            let server = guest.spawn(&format!("\"$LOAD\" serve {endpoint}")).unwrap();
+            server.wait_for("listening").unwrap();
+            let start = format!("start=go{}", guest.number());
+            (server, Verification::start(&bed.far, endpoint, CONNECTIONS, &start).unwrap())
+        });
+        wait_until("the takeovers", 60, || Ok(connections(&bed, "terminated") == 2 * CONNECTIONS))
+            .unwrap();
+        // The connections that were opened last are the first to take buffers.
+        for guest in guests.iter().rev() {
+            guest.set_paused(true);
+            bed.lab.touch(&format!("go{}", guest.number())).unwrap();
+            let port = format!("vm{}", guest.number() - 10);
+            let held = || bed.tcps().metric("tcps_port_buffer_bytes", &[&port]);
+            wait_until("its share to be used", 60, || Ok(held()? > MIB / 2)).unwrap();
+            std::thread::sleep(Duration::from_millis(500));
+        }
+        let held = bed.tcps().status().unwrap()["buffer_bytes"]["used"].as_u64().unwrap();
+        assert!(held > 3 * MIB, "{held}");
+        bed.tcps_mut().end(Signal::SIGKILL).and_then(|_| bed.tcps_mut().start_again()).unwrap();
+        assert!(!bed.tcps().log().contains("resetting"), "{}", bed.tcps().log());
+        guests.iter().for_each(|guest| guest.set_paused(false));
+        loads.into_iter().for_each(|(_server, load)| load.finish().unwrap());
+    }
+}
+
+#[test]
+fn a_drain_costs_a_busy_connection_no_time_out() {
+    let bed = Testbed::with_tcps(Wire::Link(crate::scene::CLEAN), RUN).unwrap();
+    let guest = bed.guest(1).unwrap();
+    let ends: [&dyn Host; 2] = [&*guest, &bed.far];
+    for [sender, receiver] in [ends, [ends[1], ends[0]]] {
+        // The small buffer keeps the link's queue from overflowing once the connection is switched.
+        let _talk =
+            converse(Family::V4, (sender, "sndbuf=100000 flood"), (receiver, "drain")).unwrap();
+        for _ in 0..10 {
+            let holds = || Ok(bed.tcps().metric("tcps_port_buffer_bytes", &[])? > 0);
+            wait_until("bytes to be held", 60, holds).unwrap();
+            bed.tcps().ask("drain").and_then(|_| bed.tcps().ask("drain --undo")).unwrap();
+        }
+        assert_eq!(sender.tcp_counter("TCPTimeouts").unwrap(), 0);
+    }
+}
+
 /// Kills tcps in debt, has `change` work on its state directory, and returns how the load has ended.
 fn outcome_after(change: impl FnOnce(&Testbed), silence: u32) -> (Testbed, String) {
     let mut bed = Testbed::with_tcps(wire(), RUN).unwrap();

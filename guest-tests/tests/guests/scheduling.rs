@@ -206,7 +206,7 @@ fn four_queue_pairs_stay_intact_while_their_number_and_the_ppes_change() {
     )
     .unwrap();
     let options = QemuOptions {
-        ten: true,
+        version: Version::Ten,
         netdev: ",queues=4",
         device: ",mq=on,vectors=10",
         more: "-smp 2",

@@ -7,8 +7,10 @@
 
 use std::fs;
 
+use nix::time::{ClockId, clock_gettime};
 use smoltcp::wire::TcpSeqNumber;
 use tcps_guest_tests::driver::OFFLOADS;
+use tcps_guest_tests::frames::{Station, raw_socket};
 use tcps_guest_tests::link::{Direction, Faults};
 use tcps_guest_tests::*;
 
@@ -77,6 +79,20 @@ impl Stream {
     }
 }
 
+/// A table names the host's boot, and its entries expire by that boot's clock.
+fn move_filter_table_to_this_boot(lab: &Lab) {
+    let (path, then) = (lab.path("state/filter-vm1"), lab.read("seconds-since-boot"));
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).unwrap().tv_sec();
+    let shift = (now - then.parse::<i64>().unwrap()) as u32;
+    let mut words: Vec<_> =
+        fs::read(&path).unwrap().as_chunks().0.iter().map(|&it| u64::from_ne_bytes(it)).collect();
+    words[3] = u64::from_str_radix(&lab.read("state/boot").replace('-', "")[..16], 16).unwrap();
+    for entry in words.iter_mut().skip(9).step_by(2).filter(|entry| **entry != 0) {
+        *entry = *entry >> 32 << 32 | u64::from((*entry as u32).wrapping_add(shift));
+    }
+    fs::write(path, words.iter().flat_map(|word| word.to_ne_bytes()).collect::<Vec<_>>()).unwrap();
+}
+
 fn deliver_what_a_release_owes(fixture: &str) {
     let mut bed = Testbed::bare(Backend::TCPS, Wire::Link(Faults::default())).unwrap();
     let (sent, to_wire) = std::sync::mpsc::channel();
@@ -87,6 +103,10 @@ fn deliver_what_a_release_owes(fixture: &str) {
     bed.far
         .run(&format!("tar -xzf '{fixture}'; cat /proc/sys/kernel/random/boot_id > state/boot"))
         .unwrap();
+    let has_filter = bed.lab.read("tcps.toml").contains("[filter.");
+    if has_filter {
+        move_filter_table_to_this_boot(&bed.lab);
+    }
     bed.start("--config tcps.toml").unwrap();
     let log = bed.tcps().log();
     assert!(log.contains("recovered 2 connections") && !log.contains("WARN"), "{fixture}: {log}");
@@ -111,6 +131,22 @@ fn deliver_what_a_release_owes(fixture: &str) {
     })
     .unwrap();
     assert!(got.map(|way| way.map(|stream| stream.bytes)) == owed, "{fixture}: the bytes differ");
+
+    // The guest had sent a datagram from port 4000 to port 5000, and its filter lets nothing else in.
+    if has_filter {
+        assert_eq!(bed.tcps().ports().unwrap()[2]["drained"], true, "{fixture}");
+        let replies =
+            [5001, 5000].map(|port| Station::FAR.udp(Station::guest(1), [port, 4000], 18));
+        let wire = raw_socket(&bed.far.namespace).unwrap();
+        bed.link().set_filter(|direction, _| direction == Direction::ToGuest);
+        replies.iter().for_each(|reply| assert_eq!(wire.send(reply).unwrap(), reply.len()));
+        wait_until("a reply", 30, || {
+            while drivers[0].receive(&mut frame)? && frame[12 + 23] != 17 {}
+            Ok(!frame.is_empty())
+        })
+        .unwrap();
+        assert_eq!(frame[12..], replies[1], "{fixture}");
+    }
 }
 
 #[test]

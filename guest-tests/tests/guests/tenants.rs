@@ -1,16 +1,12 @@
 //! What one guest cannot do to another.
 
 use tcps_guest_tests::driver::OFFLOADS;
-use tcps_guest_tests::frames::{BROADCAST, RST, SYN, Station};
+use tcps_guest_tests::frames::{BROADCAST, RST, SYN, Station, tagged};
 use tcps_guest_tests::link::{Direction, Faults};
 use tcps_guest_tests::*;
 
 use crate::MIB;
 use crate::switch::send;
-
-fn tagged(frame: &[u8], vlan: u8) -> Vec<u8> {
-    [&frame[..12], &[0x81, 0, 0, vlan], &frame[12..]].concat()
-}
 
 /// A neighbour advertisement for `2001:2::<target>`, from `2001:2::b`.
 fn advertisement(kind: u8, target: u8, mac: [u8; 6]) -> Vec<u8> {

@@ -21,83 +21,35 @@ fn exchange(bed: &Testbed, guest: &dyn Host) {
     assert!(terminated() - before >= 4 * MIB);
 }
 
-/// One guest through all that can change while it runs.
-fn assert_survives_changes(ten: bool, listens: bool, device: &'static str) {
-    let mut bed =
-        Testbed::new(Backend::with_port(if listens { ",mode=client" } else { "" }), Wire::Veth)
-            .unwrap();
-    let memory = "-m 512M,slots=2,maxmem=1G -object memory-backend-memfd,id=m,size=512M,share=on -machine memory-backend=m";
-    let options =
-        QemuOptions { ten, listens, reconnects: true, device, memory, ..Default::default() };
-    let guest = Qemu::boot(&bed, 1, options).unwrap();
-    let size = device.rsplit('=').next().unwrap();
-    assert_eq!(
-        guest.run("ethtool -g eth0 | grep -E '^(RX|TX):' | tail -n 2 | cut -f 3").unwrap(),
-        format!("{size}\n{size}\n")
-    );
-    let load = Verification::between(&bed.far, &guest, 2).unwrap();
-
-    // Memory is plugged in, and the old is filled, so that the buffers move to the new.
-    guest.order("object_add memory-backend-memfd,id=more,size=256M,share=on").unwrap();
-    guest.order("device_add pc-dimm,memdev=more").unwrap();
-    let online = "until grep -q offline /sys/devices/system/memory/*/state; do sleep 0.1; done; sleep 0.5
-        for block in $(grep -l offline /sys/devices/system/memory/*/state); do echo online > $block; done";
-    guest.run(online).unwrap();
-    exchange(&bed, &guest);
-    assert!(
-        bed.tcps()
-            .process
-            .read("maps")
-            .unwrap()
-            .lines()
-            .filter(|line| line.contains("memfd"))
-            .count()
-            >= 2
-    );
-
-    for setting in ["tso off", "tx off gro off rx-gro-hw off", "tx on tso on gro on rx-gro-hw on"] {
-        guest.run(&format!("ethtool -K eth0 {setting}")).unwrap();
-        exchange(&bed, &guest);
-    }
+/// It sends each region once for each queue pair.
+#[test]
+fn the_distributions_qemu_works_with_two_queues_and_outlasts_a_kill() {
+    let mut bed = Testbed::new(Backend::with_port(",queues=2"), Wire::Veth).unwrap();
+    let options = QemuOptions { boot: Boot::Alone, reconnects: true, ..Default::default() };
+    let _guest = Qemu::boot(&bed, 1, options.with_two_queues()).unwrap();
+    wait_until("both queues", 60, || Ok(bed.tcps().ports()?[0]["queues"] == 2)).unwrap();
+    let load = Verification::start(&bed.far, (Station::guest(1).1, 7).into(), 8, "").unwrap();
     bed.tcps_mut().end(Signal::SIGKILL).and_then(|_| bed.tcps_mut().start_again()).unwrap();
     bed.tcps().wait_for_port(0, "running").unwrap();
     load.finish().unwrap();
-
-    guest.run("rmmod virtio_net").unwrap();
-    bed.tcps().wait_for_port(0, "connected").unwrap();
-    guest.load_module("virtio_net").and_then(|()| guest.configure()).unwrap();
-    exchange(&bed, &guest);
-
-    guest.order("device_del nic").unwrap();
-    wait_until("the device to go", 60, || Ok(!guest.order("info network")?.contains("nic")))
-        .unwrap();
-    guest.order(&format!("device_add {}", options.device(1, true).unwrap())).unwrap();
-    guest
-        .run("until [ -e /sys/class/net/eth0 ]; do sleep 0.1; done")
-        .and_then(|_| guest.configure())
-        .unwrap();
-    exchange(&bed, &guest);
     assert!(!bed.tcps().log().contains("WARN"), "{}", bed.tcps().log());
 }
 
+/// The chipset's register decides whether some pages below 1 MiB are RAM. Each change removes the
+/// region that has the rings, and adds others.
 #[test]
-fn the_distributions_qemu_as_client_with_rings_of_256() {
-    assert_survives_changes(false, false, ",rx_queue_size=256,tx_queue_size=256");
-}
-
-#[test]
-fn the_distributions_qemu_as_server_with_rings_of_512() {
-    assert_survives_changes(false, true, ",rx_queue_size=512,tx_queue_size=512");
-}
-
-#[test]
-fn qemu_10_as_client_with_rings_of_1024() {
-    assert_survives_changes(true, false, ",rx_queue_size=1024,tx_queue_size=1024");
-}
-
-#[test]
-fn qemu_10_as_server_with_rings_of_1024() {
-    assert_survives_changes(true, true, ",rx_queue_size=1024,tx_queue_size=1024");
+fn the_rings_run_on_when_qemu_10_removes_their_region_and_adds_it_again() {
+    let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
+    let options = QemuOptions { version: Version::Ten, boot: Boot::Alone, ..Default::default() };
+    let guest = Qemu::boot(&bed, 1, options).unwrap();
+    let load = Verification::start(&bed.far, (Station::guest(1).1, 7).into(), 2, "").unwrap();
+    for value in [0, 17, 0, 17] {
+        guest.order("o /w 0xcf8 0x80000058").unwrap();
+        guest.order(&format!("o /b 0xcfe {value}")).unwrap();
+        assert_eq!(bed.tcps().ports().unwrap()[0]["state"], "running", "{}", bed.tcps().log());
+    }
+    load.finish().unwrap();
+    assert!(!bed.tcps().log().contains("WARN"), "{}", bed.tcps().log());
 }
 
 #[test]
@@ -161,6 +113,34 @@ fn a_guest_can_have_509_regions_of_memory() {
     bed.tcps()
         .wait_for_log("ADD_MEM_REG was refused: a guest can have 509 memory regions")
         .unwrap();
+}
+
+#[test]
+fn a_port_whose_memory_has_gone_shows_that_and_runs_again_when_it_is_back() {
+    let (mut driver, bed) = cloud_hypervisor();
+    let (mut other, tcps) = (bed.driver(2, OFFLOADS).unwrap(), bed.tcps());
+    let counts = || {
+        ["tcps_port_error", "tcps_port_faults_total", "tcps_port_recoveries_total"]
+            .map(|name| tcps.metric(name, &["vm1"]).unwrap())
+    };
+    let sent = frame(mac(2), mac(1), &[], 200);
+    (0..2).for_each(|_| driver.set_first_region(false).unwrap());
+    send(&mut driver, &sent);
+    tcps.wait_for_port(0, "failed").unwrap();
+    assert!(tcps.ask("status").unwrap().contains("port vm1: a ring is misaligned or outside"));
+    assert_eq!(counts(), [1, 1, 0]);
+
+    (0..2).for_each(|_| driver.set_first_region(true).unwrap());
+    assert_eq!((receive(&mut other), counts()), (sent.clone(), [0, 1, 1]));
+    tcps.wait_for_log("port vm1: its rings run again").unwrap();
+
+    // A buffer in memory that has yet to be added.
+    let address = 1 << 32;
+    driver.file.write_all_at(&sent, driver.file.metadata().unwrap().len() - 4096 + 12).unwrap();
+    driver.send_descriptor((address, 212, 0, 0)).and_then(|()| driver.kick()).unwrap();
+    tcps.wait_for_port(0, "failed").unwrap();
+    driver.add_region(address).unwrap();
+    assert_eq!((receive(&mut other), counts()), (sent, [0, 2, 2]));
 }
 
 #[test]

@@ -27,8 +27,12 @@ pub fn tcps() -> String {
 impl Machine {
     pub fn with_kvm(port_options: &'static str) -> Self {
         let bed = Testbed::without_capture(Backend::Bridge, Wire::Veth).unwrap();
-        let options =
-            QemuOptions { ten: true, memory: "-m 3G", more: "-cpu max", ..Default::default() };
+        let options = QemuOptions {
+            version: Version::Ten,
+            memory: "-m 3G",
+            more: "-cpu max",
+            ..Default::default()
+        };
         let host = Qemu::boot(&bed, 1, QemuOptions { configured: false, ..options }).unwrap();
         ["kvm-amd", "bridge", "veth"].iter().for_each(|name| host.load_module(name).unwrap());
         host.run(

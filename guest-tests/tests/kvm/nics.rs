@@ -22,9 +22,9 @@ fn polls(machine: &Qemu) -> u64 {
 #[test]
 fn zero_copy_on_igb_carries_tcp_and_leaves_the_kernel_idle_with_rings_of_4096() {
     let options = QemuOptions {
-        ten: true,
+        version: Version::Ten,
         model: "igb",
-        new_kernel: true,
+        image: "guest-new",
         memory: "-m 1G",
         ..Default::default()
     };

@@ -6,8 +6,8 @@ use std::io::Write;
 use anyhow::{Context, Result, ensure};
 use tcps_guest_tests::driver::Style;
 use tcps_guest_tests::{
-    Backend, Host, Lab, Netns, Process, Qemu, QemuOptions, Signal, Tcps, Testbed, Wire, cpus,
-    debian_13, target_directory, wait_until,
+    Backend, Host, Lab, Netns, Process, Qemu, QemuOptions, Signal, Tcps, Testbed, Version, Wire,
+    cpus, debian_13, target_directory, wait_until,
 };
 
 const OTHER: &str = "TCPS_BENCH_OTHER";
@@ -132,7 +132,7 @@ impl Rig {
     pub fn boot(&self) -> Result<Qemu> {
         let netdev = if self.peer == Peer::VhostNet { ",vhost=on" } else { "" };
         let options = QemuOptions {
-            ten: true,
+            version: Version::Ten,
             listens: self.peer == Peer::Ovs,
             netdev,
             device: ",rx_queue_size=1024",

@@ -1,4 +1,5 @@
-//! Bulk UDP with segmentation offload and its GRO.
+//! Bulk UDP with segmentation offload and its GRO. Only the namespace guest can have that: neither
+//! QEMU nor Cloud Hypervisor offers it to a guest of a vhost-user backend.
 
 use anyhow::Result;
 use tcps_guest_tests::driver::{LARGE_DATAGRAMS, OFFLOADS};
@@ -33,7 +34,7 @@ pub fn run(table: &mut Table) -> Result<()> {
             Ok([figure(&counter.finish()?, " Mbit/s")?])
         })?;
         table.against(
-            &format!("bulk UDP {way} a namespace guest, with offload"),
+            &format!("bulk UDP {way} a namespace guest, with an offload that no VMM offers"),
             "Mbit/s",
             &rates,
             GOAL,

@@ -5,6 +5,7 @@
 //! `tcps-load open|accept ADDRESS COUNT ...` makes many; see [`crowd`].
 //! `serve` and `drive` keep many busy; see [`swarm`]. [`rush`] has the loads that do not wait.
 //! `tcps-load guest SOCKET` makes its own network namespace a guest, until it is killed.
+//! `tcps-load inject SOCKET FILE...` sends each file, a frame behind its virtio header, as a guest.
 
 mod crowd;
 mod latency;
@@ -20,6 +21,8 @@ use std::net::SocketAddr;
 use anyhow::{Result, bail};
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tcps_guest_tests::driver::{Driver, OFFLOADS};
+use tcps_guest_tests::wait_until;
 
 /// A word and its value, which is empty if it has none.
 type Step<'a> = (&'a str, &'a str);
@@ -33,6 +36,9 @@ fn main() -> Result<()> {
         let _guest = tcps_guest_tests::NamespaceGuest::here(address.as_ref())?;
         println!("attached");
         return steps::await_file("never");
+    }
+    if role == "inject" {
+        return inject(address, steps);
     }
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most.max(20_000), most.max(20_000))
@@ -68,6 +74,13 @@ fn main() -> Result<()> {
         _ => bail!("unknown role {role}"),
     }
     Ok(())
+}
+
+fn inject(socket: &str, files: &[String]) -> Result<()> {
+    let mut driver = Driver::connect(socket.as_ref(), OFFLOADS)?;
+    files.iter().try_for_each(|file| driver.send(&std::fs::read(file)?))?;
+    driver.kick()?;
+    wait_until("the frames to be taken", 60, || driver.is_idle())
 }
 
 fn value<'a>(steps: &[Step<'a>], word: &str) -> Option<&'a str> {

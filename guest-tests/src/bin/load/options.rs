@@ -12,12 +12,16 @@ use crate::Step;
 
 /// Makes the socket, and takes the steps that it used out of `steps`.
 pub fn socket(address: SocketAddr, steps: &mut Vec<Step>) -> Result<Socket> {
-    let protocol = steps.contains(&("mptcp", "")).then_some(Protocol::MPTCP);
+    let protocol = steps.iter().find_map(|step| match step.0 {
+        "mptcp" => Some(Protocol::MPTCP),
+        "sctp" => Some(Protocol::SCTP),
+        _ => None,
+    });
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, protocol)?;
     socket.set_reuse_address(true)?;
     for (word, value) in std::mem::take(steps) {
         match word {
-            "mptcp" => {}
+            "mptcp" | "sctp" => {}
             "rcvbuf" => socket.set_recv_buffer_size(value.parse()?)?,
             // Forced, since the limit on SO_SNDBUF differs from machine to machine.
             "sndbuf" => set_int(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, value)?,

@@ -5,6 +5,8 @@
 //! | `blocks seconds=S` | gets 8 KB blocks, and acknowledges each; prints the rate |
 //! | `download seconds=S` | gets all that it can; prints the rate |
 //! | `verify until=FILE` | sends a pattern and checks its echo, until the file exists |
+//!
+//! With `start=FILE` the connections are idle until that file exists.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -15,6 +17,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use socket2::{Domain, Socket, Type};
 
+use crate::steps::await_file;
 use crate::{Step, value};
 
 const BLOCK: usize = 8192;
@@ -146,6 +149,7 @@ pub fn drive(address: SocketAddr, steps: &[Step]) -> Result<()> {
     }
     streams.iter().try_for_each(|mut stream| stream.write_all(&[kind]))?;
     println!("connected");
+    value(steps, "start").map_or(Ok(()), await_file)?;
     match value(steps, "until") {
         Some(file) => verify(
             &epoll,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use tcps_guest_tests::{
-    Backend, Host, Job, Qemu, QemuOptions, Tcps, Testbed, Wire, cpus, serve, serve_files,
+    Backend, Host, Job, Qemu, QemuOptions, Tcps, Testbed, Version, Wire, cpus, serve, serve_files,
 };
 
 pub const VARIANTS: [&str; 4] = ["bridge", "base", "early", "sched"];
@@ -43,7 +43,8 @@ impl Server {
                 bed.adopt(Tcps::start_under(&bed.lab, &bed.host, wrapper, &arguments)?);
             }
             // QEMU 10 lets both backends have MSI-X.
-            let guest = Qemu::boot(&bed, 1, QemuOptions { ten: true, ..Default::default() })?;
+            let guest =
+                Qemu::boot(&bed, 1, QemuOptions { version: Version::Ten, ..Default::default() })?;
             cpus::pin(guest.cpu()?, own)?;
             bed.far.run("sysctl -w net.ipv4.tcp_tw_reuse=1 net.ipv4.ip_local_port_range='1024 65000' net.ipv4.tcp_max_tw_buckets=1000")?;
             std::fs::create_dir(bed.lab.path("pages"))?;

@@ -94,6 +94,9 @@ fn merged_udp_on_linux_6_1_176_costs_only_those_frames() {
 fn sctp_from_the_host_on_linux_6_12_100_costs_only_those_frames() {
     let machine = Machine::boot("guest-6.12.100", "eth0,host=on");
     let (guest, jobs) = (NestedGuest(&machine.qemu), std::cell::RefCell::new(Vec::new()));
+    // Small messages are no large frames, but the host leaves their CRC to the NIC.
+    let ends: [(&dyn Host, &str); 2] = [(&machine.qemu, "sctp send=100"), (&guest, "sctp drain")];
+    converse(Family::V4, ends[0], ends[1]).unwrap().finish().unwrap();
     machine.assert_heals(|| {
         let ends: [(&dyn Host, &str); 2] =
             [(&machine.qemu, "sctp chunk=30000 send=300000"), (&guest, "sctp drain")];

@@ -58,7 +58,9 @@ fn assert_survives_changes(version: Version, listens: bool, queues: u8, ring: u1
     let mut guest = Qemu::boot(&bed, 1, options).unwrap();
     bring_up_late(&bed, &guest, queues);
     let sizes = guest.run("ethtool -g eth0 | grep -E '^(RX|TX):' | tail -n 2 | cut -f 3").unwrap();
-    assert_eq!(sizes, format!("{ring}\n{ring}\n"));
+    // The later releases of QEMU 10.0 make every ring as large as it can be.
+    let is_largest = version == Version::Ten && sizes == "1024\n1024\n";
+    assert!(is_largest || sizes == format!("{ring}\n{ring}\n"), "{sizes}");
     let features = guest.run("cat /sys/class/net/eth0/device/features").unwrap();
     assert_eq!(
         &features[54..57],

@@ -4,6 +4,11 @@ use super::bytes::put_be16;
 use super::checksum;
 use super::layout::{Kind, Layout, network_offset};
 
+/// Only SCTP has its checksum here, and it is a CRC (RFC 9260, 6.8). The host's stack leaves it to a
+/// NIC that can do it, and a virtio header does not tell it from any other.
+const SCTP_FIELD: usize = 8;
+static CRC_32C: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISCSI);
+
 /// What a frame still needs: the meaning of a virtio-net header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Offload {
@@ -59,6 +64,10 @@ impl Offload {
     pub fn finish_checksum(self, head: &mut [u8], body: &[&[u8]]) -> Self {
         if let Some((start, offset)) = self.checksum {
             let covered = &mut head[start.into()..];
+            if body.is_empty() {
+                finish_checksum(covered, offset.into());
+                return Self { checksum: None, ..self };
+            }
             let (mut sum, mut len) = (checksum::data(covered), covered.len());
             for piece in body {
                 // A piece that starts at an odd offset has its bytes in the other halves (RFC 1071).
@@ -113,7 +122,13 @@ impl Offload {
 
 /// `field` holds the sum of the pseudo-header, if there is one.
 pub fn finish_checksum(covered: &mut [u8], field: usize) {
-    put_checksum(covered, field, checksum::data(covered));
+    match covered.get(SCTP_FIELD..SCTP_FIELD + 4).filter(|_| field == SCTP_FIELD) {
+        Some([0, 0, 0, 0]) => {
+            let crc = CRC_32C.checksum(covered).to_le_bytes();
+            covered[SCTP_FIELD..][..4].copy_from_slice(&crc);
+        }
+        _ => put_checksum(covered, field, checksum::data(covered)),
+    }
 }
 
 /// Stores the checksum of bytes whose sum is `sum`.

@@ -47,7 +47,7 @@ pub fn protocol(frame: &Frame) -> u8 {
 fn decode_time(code: u32, bits: u32) -> u32 {
     match code.checked_sub(8 << bits) {
         None => code,
-        Some(rest) => (1 << bits | rest % (1 << bits)) << (3 + (rest >> bits)),
+        Some(rest) => ((1 << bits) | (rest % (1 << bits))) << (3 + (rest >> bits)),
     }
 }
 

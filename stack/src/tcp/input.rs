@@ -16,12 +16,15 @@ use super::stream::Stream;
 use crate::counters::{DropReason, SwitchReason};
 use crate::frame::{Frame, Payload};
 use crate::ids::Leg;
+use crate::port::PortId;
 use crate::route::Verdict;
 use crate::seq::Seq;
 use crate::time::{Instant, MILLI, Micros, SECOND};
 
 const CHALLENGE_INTERVAL: Micros = 100 * MILLI;
 const DOUBT_TIME: Micros = SECOND;
+/// A blind forger guesses a sequence number this closely once in 65536 tries.
+const NEAR: u32 = 1 << 16;
 
 const REFUSED: (Verdict, Fate) = (Verdict::Drop(DropReason::Unacceptable), Fate::Continues);
 const TAKEN: (Verdict, Fate) = (Verdict::Consumed, Fate::Continues);
@@ -321,6 +324,21 @@ impl Input<'_, '_> {
             && (1..1 << 30).contains(&(segment.ack - other.receiver.seen))
     }
 
+    /// Whether a segment that does not fit shows all the same that its sender has bytes which tcps
+    /// owes it. The ends may have gone on where tcps could not see them. A guest's port proves who is
+    /// speaking. On the wire, the sequence number must be near, and both ends have been asked in vain.
+    fn has_outrun_debt(&self, leg: Leg, segment: &Segment) -> bool {
+        let (own, other) = (&self.conn.streams[leg], &self.conn.streams[leg.other()]);
+        let ([sent, owed], port) =
+            ([leg, leg.other()].map(|it| &self.cx.record.ledgers[it]), self.cx.record.ports[leg]);
+        let is_genuine = !PortId(port).is_uplink()
+            || (other.heard <= own.doubted_since && segment.seq - sent.end() <= NEAR);
+        self.cx.now >= own.doubted_since + DOUBT_TIME
+            && is_genuine
+            && !owed.is_settled()
+            && (1..1 << 30).contains(&(segment.ack - owed.delivered))
+    }
+
     #[cold]
     fn handle_unacceptable(
         &mut self,
@@ -338,6 +356,9 @@ impl Input<'_, '_> {
                 stream.on_segment(&mut self.cx, leg, segment);
                 stream.receiver.seen = stream.receiver.seen.max(segment.seq + segment.seq_len());
                 stream.unchecked_ack = Some((segment.ack, segment.window));
+            }
+            if !is_stale && self.has_outrun_debt(leg, segment) {
+                self.handle_ack(leg, segment);
             }
             return PASSED;
         }

@@ -12,7 +12,7 @@ use tcps_stack::Leg;
 
 use crate::endpoint::{Ending, Tcp};
 use crate::model::Settings;
-use crate::packet::{ACK, PORTS, Packet, address, ethernet, past};
+use crate::packet::{ACK, PORTS, Packet, RST, address, ethernet, past};
 
 thread_local!(static CLOCK: Cell<u32> = const { Cell::new(0) });
 
@@ -69,6 +69,8 @@ pub struct Smol {
     asked: Option<(u32, u16)>,
     obliged: u64,
     has_timer: bool,
+    /// The other end has given up on it while it was wedged.
+    was_reset_wedged: bool,
     has_refused_old_ack: bool,
     ending: Option<Ending>,
     opened: bool,
@@ -112,6 +114,7 @@ impl Smol {
             asked: None,
             obliged: 0,
             has_timer: true,
+            was_reset_wedged: false,
             has_refused_old_ack: false,
             ending: None,
             opened: false,
@@ -121,6 +124,16 @@ impl Smol {
 
     fn socket(&mut self) -> &mut Socket<'static> {
         self.sockets.get_mut(self.handle)
+    }
+
+    /// Whether it has had data to send, and has sent none, for so long.
+    fn has_idled(&self, now: u64, time: u64) -> bool {
+        let socket = self.sockets.get::<Socket>(self.handle);
+        let invited = self.asked.is_some_and(|(_, window)| window > 0);
+        socket.is_active()
+            && socket.send_queue() > 0
+            && (invited || !self.has_timer)
+            && now - self.obliged > time
     }
 
     fn poll(&mut self, now: u64) {
@@ -142,6 +155,8 @@ impl Tcp for Smol {
             packet.has(ACK) && self.asked.is_none_or(|(ack, _)| past(packet.ack, ack) >= 0)
         };
         let packet = Packet::decode(frame, self.leg.other());
+        self.was_reset_wedged |=
+            packet.as_ref().is_some_and(|it| it.has(RST)) && self.has_idled(now, 300_000_000);
         // It refuses any that is older than its latest.
         self.has_refused_old_ack |=
             packet.as_ref().is_some_and(|it| !it.payload.is_empty() && !is_news(it));
@@ -202,12 +217,7 @@ impl Tcp for Smol {
 
     /// It can stop retransmitting when a window that closed on data in flight opens again.
     fn is_wedged(&self, now: u64) -> bool {
-        let socket = self.sockets.get::<Socket>(self.handle);
-        let invited = self.asked.is_some_and(|(_, window)| window > 0);
-        socket.is_active()
-            && socket.send_queue() > 0
-            && (invited || !self.has_timer)
-            && now - self.obliged > 3_600_000_000
+        self.was_reset_wedged || self.has_idled(now, 3_600_000_000)
     }
 
     fn has_refused_old_ack(&self) -> bool {

@@ -37,7 +37,10 @@ pub use bridge::flaps::Flap;
 pub use counters::{DropReason, Histogram, PortCounters, SwitchReason, Usage};
 #[allow(deprecated)]
 pub use deprecated::is_plain_datagram;
-pub use filter::{Direction, Filter, MAX_RULES, Protocol, Rule, TableMemory};
+pub use filter::{
+    DETAIL_WORDS, Direction, Ends, Filter, MAX_RULES, Progress, Protocol, Rule, TableMemory,
+    Tracked, copy_table, fragment_of,
+};
 pub use flow::recovery::Recovered;
 pub use frame::{
     ETHERNET_LEN, Frame, Gso, GsoKind, HEAD_LEN, Offload, Offloads, Oversized, Payload, RunKey,

@@ -8,7 +8,7 @@ pub const BOUND_SOCKETS: usize = 64;
 /// A socket may be in this many places. Traffic from outside fills only half of them, so a scan
 /// cannot crowd out the sockets that the guest has spoken from.
 const WAYS: usize = 4;
-/// A place is free after this many ticks of about a second. Its queue is empty by then.
+/// A place is free after this many ticks of about a second.
 const IDLE_TICKS: u32 = 2;
 
 #[derive(Clone, Copy)]

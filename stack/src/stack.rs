@@ -12,7 +12,7 @@ use crate::flow::flows::Flows;
 use crate::flow::follow::Follower;
 use crate::flow::input::Receive;
 use crate::flow::recovery::{Recovered, Recovery};
-use crate::flow::review::review;
+use crate::flow::review::Review;
 use crate::flow::transmit;
 use crate::flow::view;
 use crate::frame::{Frame, Offloads, Payload, VLAN_BITS};
@@ -30,6 +30,7 @@ pub struct Stack<'a> {
     pub(crate) bridge: Bridge,
     demux: Demux,
     flows: Flows<'a>,
+    review: Review,
 }
 
 impl<'a> Stack<'a> {
@@ -40,6 +41,7 @@ impl<'a> Stack<'a> {
             bridge: Bridge::new(shard),
             demux: Demux::new(),
             flows: Flows::new(limits, shard.count, arena, durable),
+            review: Review::default(),
         }
     }
 
@@ -90,6 +92,9 @@ impl<'a> Stack<'a> {
         route: &Route,
         frame: &Frame,
     ) -> Result<(), (PortId, DropReason)> {
+        if self.review.is_running() {
+            self.review.hasten(&self.flows, &self.bridge, now, route, frame);
+        }
         self.bridge.filter(now, route, frame, None::<&[u8]>)
     }
 
@@ -101,6 +106,9 @@ impl<'a> Stack<'a> {
         frame: &Frame,
         rest: &(impl Payload + ?Sized),
     ) -> Result<(), (PortId, DropReason)> {
+        if self.review.is_running() {
+            self.review.hasten(&self.flows, &self.bridge, now, route, frame);
+        }
         self.bridge.filter(now, route, frame, Some(rest))
     }
 
@@ -177,9 +185,10 @@ impl<'a> Stack<'a> {
         transmit::transmit(&mut self.flows, &self.bridge, now, flow, budget, links)
     }
 
-    /// When [`poll_timer`](Self::poll_timer) will next name a flow.
+    /// When [`poll_timer`](Self::poll_timer) will next name a flow, or
+    /// [`review_filters`](Self::review_filters) has work.
     pub fn next_timer(&self) -> Instant {
-        self.flows.timers.next()
+        if self.review.is_running() { Instant(0) } else { self.flows.timers.next() }
     }
 
     /// A flow that is due a call to [`transmit`](Self::transmit).
@@ -233,14 +242,14 @@ impl<'a> Stack<'a> {
         if self.bridge.configure(id, config).offload && !config.offload {
             self.flows.hand_back(now, id);
         }
-        self.flows.reserve_for(&self.bridge.ports.guests);
+        self.reserve();
     }
 
     /// Forgets a guest's port and its flows. [`abort`](Self::abort) those that are terminated first.
     pub fn remove(&mut self, now: Instant, id: PortId) {
         self.flows.remove_port(now, id);
         self.bridge.remove(id);
-        self.flows.reserve_for(&self.bridge.ports.guests);
+        self.reserve();
     }
 
     /// Says what a port's device accepts, or that it has stopped.
@@ -275,8 +284,26 @@ impl<'a> Stack<'a> {
         id: PortId,
         filter: Option<Arc<Filter>>,
     ) -> Option<Arc<Filter>> {
-        filter.iter().for_each(|filter| review(&mut self.flows, now, id, filter));
+        let old = self.swap_filter(id, filter);
+        while self.review_filters(now) {}
+        old
+    }
+
+    /// Like [`set_filter`](Self::set_filter), but it takes no time for each connection. Frames meet the
+    /// new filter at once, and [`review_filters`](Self::review_filters) does the rest.
+    pub fn swap_filter(&mut self, id: PortId, filter: Option<Arc<Filter>>) -> Option<Arc<Filter>> {
+        filter.iter().for_each(|_| self.review.start(&self.flows, id));
         self.bridge.set_filter(id, filter)
+    }
+
+    /// Shows new filters a few of the connections that exist. Returns whether there were any left to show.
+    #[inline]
+    pub fn review_filters(&mut self, now: Instant) -> bool {
+        let is_running = self.review.is_running();
+        if is_running {
+            self.review.step(&mut self.flows, &self.bridge, now);
+        }
+        is_running
     }
 
     /// The addresses that have been learned: [`MAX_MACS`](crate::MAX_MACS) at most.
@@ -344,5 +371,10 @@ impl<'a> Stack<'a> {
             ranges: self.flows.shared.ranges_in_use(),
             macs: self.bridge.fdb.len() as u32,
         }
+    }
+
+    fn reserve(&mut self) {
+        self.flows.reserve_for(&self.bridge.ports.guests);
+        self.bridge.reserve_for_ports();
     }
 }

@@ -7,17 +7,17 @@ use hashbrown::HashMap;
 use crate::frame::Frame;
 use crate::ids::Domain;
 use crate::port::{MAX_PORTS, PortId};
+use crate::share::Shares;
 use crate::time::{Instant, Micros, SECOND};
 
 const AGE_LIMIT: u32 = 300 * SECOND;
 const GUEST_LIMIT: u32 = 256;
 const UPLINK_LIMIT: u32 = 8192;
-const TOTAL_LIMIT: usize = 32768;
-/// A port can always learn this many addresses. They stay past their age, so that a SYN that is
+/// This many of a port's addresses stay past their age, so that a SYN that is
 /// flooded to a guest that has long been silent can still start a flow.
 const REMEMBERED: u32 = 16;
 /// No table holds more addresses.
-pub const MAX_MACS: usize = TOTAL_LIMIT + MAX_PORTS * REMEMBERED as usize;
+pub const MAX_MACS: usize = 32768 + MAX_PORTS * REMEMBERED as usize;
 const SWEEP_INTERVAL: u32 = 10 * SECOND;
 /// How often the other shards are reminded of an address that is in use.
 const ANNOUNCE_INTERVAL: u32 = SECOND / 2;
@@ -99,7 +99,7 @@ struct Entry {
 
 pub struct Fdb {
     entries: HashMap<Station, Entry>,
-    learned: [u32; MAX_PORTS],
+    pub shares: Shares<4>,
     next_sweep: Instant,
     /// The latest call to [`find`](Self::find) and its answer, since a batch is mostly alike.
     latest: Option<(Question, Option<PortId>)>,
@@ -109,8 +109,8 @@ impl Fdb {
     pub fn new() -> Self {
         Self {
             // At most half full, a table tidies itself in place and never grows.
-            entries: HashMap::with_capacity(3 * TOTAL_LIMIT),
-            learned: [0; MAX_PORTS],
+            entries: HashMap::with_capacity(2 * MAX_MACS),
+            shares: Shares::new(MAX_MACS as u32),
             next_sweep: Instant(0),
             latest: None,
         }
@@ -188,7 +188,7 @@ impl Fdb {
     pub fn forget(&mut self, is_wrong: impl Fn(Station, PortId) -> bool) {
         self.latest = None;
         for (_, entry) in self.entries.extract_if(|&station, entry| is_wrong(station, entry.port)) {
-            self.learned[entry.port.index()] -= 1;
+            self.shares.give_back(entry.port, 1);
         }
     }
 
@@ -196,24 +196,22 @@ impl Fdb {
     pub fn learn(&mut self, now: Instant, station: Station, port: PortId) -> bool {
         self.latest = None;
         if let Some(moved) = self.entries.remove(&station) {
-            self.learned[moved.port.index()] -= 1;
+            self.shares.give_back(moved.port, 1);
         }
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
             self.entries.retain(|_, entry| {
-                let learned = &mut self.learned[entry.port.index()];
-                let keep = now < entry.seen + AGE_LIMIT || *learned <= REMEMBERED;
-                *learned -= u32::from(!keep);
+                let keep =
+                    now < entry.seen + AGE_LIMIT || self.shares.held(entry.port) <= REMEMBERED;
+                self.shares.give_back(entry.port, (!keep).into());
                 keep
             });
         }
         let limit = if port.is_uplink() { UPLINK_LIMIT } else { GUEST_LIMIT };
-        let learned = &mut self.learned[port.index()];
-        let has_room =
-            *learned < REMEMBERED || (*learned < limit && self.entries.len() < TOTAL_LIMIT);
+        let has_room = self.shares.held(port) < limit && self.shares.room(port) > 0;
         if has_room {
             self.entries.insert(station, Entry { port, seen: now, announce_at: now });
-            *learned += 1;
+            self.shares.take(port, 1);
         }
         has_room
     }

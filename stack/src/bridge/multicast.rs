@@ -15,11 +15,12 @@ use super::igmp::{self, Message};
 use crate::bit_set::PortSet;
 use crate::frame::{Frame, Kind};
 use crate::ids::Domain;
-use crate::port::{MAX_PORTS, MAX_UPLINKS, PortId};
+use crate::port::{MAX_UPLINKS, PortId};
+use crate::share::Shares;
 use crate::time::{Instant, Micros, SECOND};
 
 /// Memberships. A port beyond a limit is treated as if there were no querier.
-const PORT_LIMIT: u16 = 512;
+const PORT_LIMIT: u32 = 512;
 const TOTAL_LIMIT: usize = 8192;
 const MAX_LINKS: usize = 1024;
 /// The defaults of RFC 3376, 8.4 and 8.5.
@@ -45,8 +46,9 @@ enum Member {
     Asked(Instant),
 }
 
-#[derive(Default)]
 struct Link {
+    /// The port whose frame has made it.
+    payer: PortId,
     querier: Option<Querier>,
     /// When the latest query for all groups was sent, by anyone, and when its answers are due.
     query: Option<(Instant, Instant)>,
@@ -74,7 +76,8 @@ pub struct Snooping {
     groups: HashMap<Group, PortSet>,
     members: HashMap<(Group, PortId), Member>,
     links: HashMap<LinkKey, Link>,
-    joined: [u16; MAX_PORTS],
+    member_shares: Shares<4>,
+    link_shares: Shares<4>,
     next_sweep: Instant,
     /// The link whose guests are to be asked, and whether its frames keep their tag in the switch.
     due: Option<(LinkKey, bool)>,
@@ -120,10 +123,16 @@ impl Snooping {
             groups: HashMap::with_capacity(2 * TOTAL_LIMIT),
             members: HashMap::with_capacity(2 * TOTAL_LIMIT),
             links: HashMap::with_capacity(2 * MAX_LINKS),
-            joined: [0; MAX_PORTS],
+            member_shares: Shares::new(TOTAL_LIMIT as u32),
+            link_shares: Shares::new(MAX_LINKS as u32),
             next_sweep: Instant(0),
             due: None,
         }
+    }
+
+    pub fn reserve_for(&mut self, ports: &[PortId]) {
+        self.member_shares.reserve_for(ports);
+        self.link_shares.reserve_for(ports);
     }
 
     pub fn learn(&mut self, now: Instant, port: PortId, frame: &Frame, message: Message) {
@@ -139,7 +148,7 @@ impl Snooping {
             }
             Message::Query(None, delay) => {
                 let (since, empty) = (now + delay, PortSet::EMPTY);
-                let Some(link) = self.link(key) else { return };
+                let Some(link) = self.link(key, port) else { return };
                 link.query = Some((now, since));
                 let first = Querier { since, heard: now, routers: empty, unknown: empty };
                 let querier = link.querier.get_or_insert(first);
@@ -195,9 +204,9 @@ impl Snooping {
     }
 
     /// A stream is over the flood limit. A guest may have joined it before this process started.
-    pub fn on_overload(&mut self, now: Instant, frame: &Frame) {
+    pub fn on_overload(&mut self, now: Instant, ingress: PortId, frame: &Frame) {
         let key = (frame.domain(), frame.layout.ipv6);
-        if let Some(link) = self.link(key).filter(|link| now >= link.ask_at) {
+        if let Some(link) = self.link(key, ingress).filter(|link| now >= link.ask_at) {
             link.ask_at = now + ASK_INTERVAL;
             link.query = Some((now, now + igmp::OWN_QUERY_DELAY));
             self.due = Some((key, frame.layout.vlan != 0));
@@ -227,21 +236,24 @@ impl Snooping {
         queriers.for_each(|querier| querier.routers.remove(port.index()));
     }
 
-    fn link(&mut self, key: LinkKey) -> Option<&mut Link> {
-        let has_room = self.links.len() < MAX_LINKS || self.links.contains_key(&key);
-        has_room.then(|| self.links.entry(key).or_default())
+    fn link(&mut self, key: LinkKey, payer: PortId) -> Option<&mut Link> {
+        if !self.links.contains_key(&key) && self.link_shares.room(payer) > 0 {
+            self.link_shares.take(payer, 1);
+            self.links.insert(key, Link { payer, querier: None, query: None, ask_at: Instant(0) });
+        }
+        self.links.get_mut(&key)
     }
 
     fn join(&mut self, now: Instant, port: PortId, group: Group) {
         let member = Member::Heard(now);
         if let Some(known) = self.members.get_mut(&(group, port)) {
             *known = member;
-        } else if self.joined[port.index()] < PORT_LIMIT && self.members.len() < TOTAL_LIMIT {
-            self.joined[port.index()] += 1;
+        } else if self.member_shares.held(port) < PORT_LIMIT && self.member_shares.room(port) > 0 {
+            self.member_shares.take(port, 1);
             self.members.insert((group, port), member);
             self.groups.entry(group).or_default().insert(port.index());
         } else if let Some(Link { querier: Some(querier), .. }) =
-            self.link((group.0, group.1.is_ipv6()))
+            self.links.get_mut(&(group.0, group.1.is_ipv6()))
         {
             querier.unknown.insert(port.index());
         }
@@ -254,7 +266,9 @@ impl Snooping {
         self.next_sweep = now + SECOND;
         self.links.retain(|_, link| {
             link.querier.take_if(|querier| now >= querier.heard + QUERIER_TIMEOUT);
-            link.querier.is_some() || now < link.ask_at
+            let stays = link.querier.is_some() || now < link.ask_at;
+            self.link_shares.give_back(link.payer, (!stays).into());
+            stays
         });
         self.remove_members(|link, _, member| {
             let query = link.and_then(|link| link.query);
@@ -276,7 +290,7 @@ impl Snooping {
         self.members.retain(|&(group @ (domain, address), port), member| {
             let stays = !is_gone(self.links.get(&(domain, address.is_ipv6())), port, member);
             if !stays && let Some(ports) = self.groups.get_mut(&group) {
-                self.joined[port.index()] -= 1;
+                self.member_shares.give_back(port, 1);
                 ports.remove(port.index());
                 if *ports == PortSet::EMPTY {
                     self.groups.remove(&group);

@@ -60,7 +60,7 @@ fn wanted_by(
         if others == PortSet::EMPTY || is_within_limit() {
             return Ok(members | others);
         }
-        snooping.on_overload(now, frame);
+        snooping.on_overload(now, ingress, frame);
         return if members == PortSet::EMPTY { Err(DropReason::FloodLimit) } else { Ok(members) };
     }
     if let Some(named_by) = aliases.ports_of(Station::destination(frame)) {

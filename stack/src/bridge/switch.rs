@@ -91,6 +91,16 @@ impl Bridge {
         trunk | old != trunk
     }
 
+    /// Keeps a share of each table for every port and uplink.
+    pub fn reserve_for_ports(&mut self) {
+        let (mut all, mut count) = ([PortId::GONE; MAX_PORTS], 0);
+        for port in (0..self.ports.uplinks).map(PortId).chain(self.ports.guests.iter().copied()) {
+            (all[count], count) = (port, count + 1);
+        }
+        self.fdb.shares.reserve_for(&all[..count]);
+        self.snooping.reserve_for(&all[..count]);
+    }
+
     pub fn set_filter(&mut self, id: PortId, filter: Option<Arc<Filter>>) -> Option<Arc<Filter>> {
         self.ports[id].has_filter = filter.is_some();
         self.ports[id].update_restriction();

@@ -3,27 +3,48 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::entry::Entry;
-use super::packet::{Fragment, Packet, Role, Signal};
-use super::rule::{MAX_RULES, Protocol, Rule};
+use super::classifier::Classifier;
+use super::entry::{Entry, Numbers, Progress};
+use super::name::{Ends, Name, Subject};
+use super::packet::{Fragment, Packet, Role, Signal, TcpHeader};
+use super::rule::{MAX_RULES, Rule};
 use super::table::{Found, Table, TableMemory};
 use super::tuple::{Direction, Tuple};
 use crate::counters::DropReason;
-use crate::frame::{Frame, TCP};
+use crate::frame::{Frame, TCP, UDP};
 use crate::ids::Leg;
 use crate::key::FlowKey;
-use crate::time::{Instant, SECOND};
+use crate::time::Instant;
 
-/// The kind of a connection's entry. Those of fragments follow, by direction.
-const CONNECTION: u8 = 0;
+const TFTP: u16 = 69;
 
 /// One port's rules, their counters, and the connections that they have let pass.
 pub struct Filter {
     /// By direction.
     rules: [Vec<Rule>; 2],
+    classifiers: [Classifier; 2],
     hits: [Vec<AtomicU64>; 2],
     table: Table,
-    epoch: u32,
+}
+
+/// A connection that a filter tracks.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Tracked {
+    /// Unless its table lacks its [details](TableMemory::details).
+    pub ends: Option<Ends>,
+    /// The direction of its first packet.
+    pub opened: Direction,
+    /// How far it has come.
+    pub progress: Progress,
+    /// Until it is forgotten, if it stays silent.
+    pub seconds_left: u32,
+}
+
+/// `leg` is the guest's.
+fn tuple_of(key: &FlowKey, leg: Leg) -> Tuple<'_> {
+    let ports = Some([key.tcp_ports[leg], key.tcp_ports[leg.other()]]);
+    Tuple { guest: key.address(leg), remote: key.address(leg.other()), protocol: Some(TCP), ports }
 }
 
 impl Filter {
@@ -32,7 +53,9 @@ impl Filter {
     pub fn new(mut rules: [Vec<Rule>; 2], memory: Arc<dyn TableMemory>) -> Self {
         rules.iter_mut().for_each(|rules| rules.truncate(MAX_RULES));
         let hits = rules.each_ref().map(|rules| rules.iter().map(|_| 0.into()).collect());
-        Self { rules, hits, epoch: memory.epoch(), table: Table::new(memory) }
+        let classifiers =
+            [Direction::In, Direction::Out].map(|it| Classifier::new(it, &rules[it as usize]));
+        Self { rules, classifiers, hits, table: Table::new(memory) }
     }
 
     /// Each rule of a direction, with the connections, and the packets of none, that it has let pass.
@@ -42,7 +65,22 @@ impl Filter {
 
     /// The connections that it tracks, and how many it has places for. It reads all of its table.
     pub fn usage(&self, now: Instant) -> (usize, usize) {
-        self.table.usage(self.seconds(now))
+        (self.table.live(self.table.seconds(now)).count(), self.table.len())
+    }
+
+    /// The connections that it tracks.
+    pub fn connections(&self, now: Instant) -> impl Iterator<Item = Tracked> {
+        let now = self.table.seconds(now);
+        self.table.live(now).filter_map(move |found| {
+            let ends = found.name().map_or(Some(None), |name| name.ends().map(Some))?;
+            let (opened, progress) = (found.entry.direction(), found.entry.progress());
+            Some(Tracked { ends, opened, progress, seconds_left: found.entry.expires - now })
+        })
+    }
+
+    /// Forgets its connections, and returns how many they were.
+    pub fn flush(&self, now: Instant) -> usize {
+        self.table.live(self.table.seconds(now)).inspect(Found::forget).count()
     }
 
     /// Whether a frame may pass, by its head alone. If so, its connection is tracked from now on.
@@ -65,83 +103,132 @@ impl Filter {
         frame: &Frame,
         headers: &[u8],
     ) -> Result<(), DropReason> {
-        let (now, vlan) = (self.seconds(now), frame.vlan());
+        let now = self.table.seconds(now);
         let (tuple, role, fragment) = match Packet::read(frame, headers, direction) {
             Packet::Arp => return Ok(()),
-            Packet::NotIp => return self.pass_anything(direction),
+            Packet::NotIp => {
+                return self
+                    .count(direction, self.classifiers[direction as usize].anything)
+                    .map(drop);
+            }
             Packet::Ip { tuple, role, fragment } => (tuple, role, fragment),
         };
-        // Only its first fragment shows a datagram's ports, so the others pass if that one has.
-        let datagram = fragment.map(|fragment @ Fragment { id, .. }| {
-            let protocol = tuple.protocol.filter(|_| tuple.guest.len() == 4);
-            let name = Tuple { protocol, ports: Some([id as u16, (id >> 16) as u16]), ..tuple };
-            let hash = self.table.hash(vlan, 1 + direction as u8, &name);
-            (fragment, hash, self.table.find(now, hash))
-        });
-        if let Some((fragment, _, Some(first))) = &datagram
-            && fragment.offset >= first.entry.hint
-        {
-            return Ok(());
-        }
-        match role {
-            Role::Exempt => {}
-            Role::Connection(signal) => self.track(now, direction, frame, &tuple, signal)?,
-            Role::Error(quoted) if self.is_tracked(now, vlan, &quoted) == Some(true) => {}
-            Role::Error(_) | Role::Single => drop(self.pass(direction, &tuple)?),
-        }
-        match datagram {
-            Some((Fragment { offset: 0, checked, .. }, hash, known)) => {
-                // A fragment may end right behind the header of UDP or ICMP.
-                let least = if tuple.protocol == Some(TCP) { checked } else { checked - 8 };
-                let entry = Entry::of_fragments(now, least);
-                known.map_or_else(
-                    || self.insert(now, hash, entry),
-                    |known| {
-                        known.update(entry);
-                        Ok(())
-                    },
-                )
-            }
-            _ => Ok(()),
+        match fragment {
+            None => self.judge(now, direction, frame, &tuple, role),
+            Some(fragment) => self.judge_fragment(now, direction, frame, (tuple, role), fragment),
         }
     }
 
+    #[inline(always)]
+    fn judge(
+        &self,
+        now: u32,
+        direction: Direction,
+        frame: &Frame,
+        tuple: &Tuple,
+        role: Role,
+    ) -> Result<(), DropReason> {
+        match role {
+            Role::Exempt => Ok(()),
+            Role::Connection(signal, tcp) => {
+                self.track(now, direction, frame, tuple, (signal, tcp))
+            }
+            Role::Error(quoted) if self.is_tracked(now, frame.vlan(), &quoted) == Some(true) => {
+                Ok(())
+            }
+            Role::Error(_) | Role::Single => self.pass(direction, tuple).map(drop),
+        }
+    }
+
+    /// Only its first fragment shows a datagram's ports, so the others pass if that one has.
+    #[inline(never)]
+    fn judge_fragment(
+        &self,
+        now: u32,
+        direction: Direction,
+        frame: &Frame,
+        (tuple, role): (Tuple, Role),
+        Fragment { id, offset, checked }: Fragment,
+    ) -> Result<(), DropReason> {
+        let protocol = tuple.protocol.filter(|_| tuple.guest.len() == 4);
+        let datagram = Tuple { protocol, ports: Some([id as u16, (id >> 16) as u16]), ..tuple };
+        let name = Name::new(frame.vlan(), Subject::Fragments(direction), &datagram);
+        let first = self.table.find(now, &name);
+        if first.as_ref().is_some_and(|first| offset >= first.entry.hint) {
+            return Ok(());
+        }
+        self.judge(now, direction, frame, &tuple, role)?;
+        // A fragment may end right behind the header of UDP or ICMP.
+        let least = if tuple.protocol == Some(TCP) { checked } else { checked - 8 };
+        let entry = Entry::of_fragments(now, direction, least);
+        match first {
+            _ if offset > 0 => {}
+            Some(known) => known.update(entry),
+            None => self.insert(now, &name, entry).map(drop)?,
+        }
+        Ok(())
+    }
+
     /// Tracks a TCP connection that may be older than the filter, if it is known in which direction
-    /// that was opened. `leg` is its guest's. Returns whether the connection may go on.
+    /// that was opened. `leg` is its guest's, and it `is_open` once its handshake is over. Returns whether
+    /// it may go on.
     pub(crate) fn adopt(
         &self,
         now: Instant,
         key: &FlowKey,
         leg: Leg,
         opened: Option<Direction>,
+        is_open: bool,
     ) -> bool {
-        let (guest, remote) = (key.address(leg), key.address(leg.other()));
-        let ports = Some([key.tcp_ports[leg], key.tcp_ports[leg.other()]]);
-        let (now, tuple) = (self.seconds(now), Tuple { guest, remote, protocol: Some(TCP), ports });
+        let (now, tuple) = (self.table.seconds(now), tuple_of(key, leg));
         self.is_tracked(now, key.vlan, &tuple).unwrap_or_else(|| {
             opened.is_some_and(|direction| {
-                let hash = self.table.hash(key.vlan, CONNECTION, &tuple);
-                self.table.insert(now, hash, Entry::adopted(now, direction))
-                    && self.find_rule(direction, &tuple, 0).is_some()
+                let name = Name::new(key.vlan, Subject::Connection, &tuple);
+                let entry = match is_open {
+                    true => Entry::adopted(now, direction),
+                    false => Entry::opened(now, direction, Some(TCP), 0),
+                };
+                self.table.insert(now, &name, entry).is_some()
+                    && self.classifiers[direction as usize].find(&tuple).is_some()
             })
         })
     }
 
-    #[inline]
+    /// A TCP connection is over, whatever its segments have shown. `leg` is its guest's.
+    pub(crate) fn end(&self, now: Instant, key: &FlowKey, leg: Leg) {
+        let name = Name::new(key.vlan, Subject::Connection, &tuple_of(key, leg));
+        let now = self.table.seconds(now);
+        self.table.find(now, &name).inspect(|found| found.update(found.entry.ended(now)));
+    }
+
+    #[inline(always)]
     fn track(
         &self,
         now: u32,
         direction: Direction,
         frame: &Frame,
         tuple: &Tuple,
-        signal: Signal,
+        (signal, tcp): (Signal, Option<TcpHeader>),
     ) -> Result<(), DropReason> {
-        let hash = self.table.hash(frame.vlan(), CONNECTION, tuple);
-        let found = self.table.find(now, hash);
+        let name = Name::new(frame.vlan(), Subject::Connection, tuple);
+        let note = |found: &Found, entry: Entry, rule: u16| {
+            found.update(match (tcp, direction) {
+                (None, _) => entry.after_datagram(now, direction, tuple.protocol, rule),
+                (Some(tcp), Direction::In) => {
+                    entry.after_remotes(now, (signal, tcp), rule, || found.numbers())
+                }
+                (Some(tcp), Direction::Out) => {
+                    let (entry, numbers) = entry.after_guests(now, (signal, tcp), rule);
+                    numbers.inspect(|&numbers| found.set_numbers(numbers));
+                    entry
+                }
+            });
+        };
+        let found = self.table.find(now, &name);
         if let Some(found @ &Found { entry, .. }) = found.as_ref() {
-            match self.find_rule(entry.direction(), tuple, entry.hint) {
+            match self.rule_of(entry, tuple) {
                 Some(rule) if signal != Signal::Syn || entry.expects_syn(direction) => {
-                    found.update(entry.after(now, direction, tuple.protocol, signal, rule));
+                    note(found, entry, rule);
                     return Ok(());
                 }
                 // The entry stays, or the other direction's rules would pick the connection up.
@@ -149,39 +236,59 @@ impl Filter {
                 _ => {}
             }
         }
-        let entry = Entry::opened(now, direction, tuple.protocol, self.pass(direction, tuple)?);
+        let Ok(rule) = self.pass(direction, tuple) else {
+            let request = self.tftp_request(now, direction, frame.vlan(), tuple);
+            return self
+                .insert(now, &name, request.ok_or(DropReason::Filtered)?.transfer(now))
+                .map(drop);
+        };
+        let entry = Entry::opened(now, direction, tuple.protocol, rule);
         match found {
-            Some(found) => found.update(entry),
+            Some(found) => {
+                found.set_numbers(Numbers::default());
+                note(&found, entry, rule);
+            }
             // An ACK picks up a connection whose guest has migrated here.
             None if matches!(signal, Signal::Syn | Signal::Ack | Signal::Datagram)
                 && !frame.is_for_group() =>
             {
-                self.insert(now, hash, entry)?;
+                note(&self.insert(now, &name, entry)?, entry, rule);
             }
             None => {}
         }
         Ok(())
     }
 
-    /// If a connection is tracked, whether the rules still allow it.
-    fn is_tracked(&self, now: u32, vlan: u16, tuple: &Tuple) -> Option<bool> {
-        let entry = self.table.find(now, self.table.hash(vlan, CONNECTION, tuple))?.entry;
-        Some(self.find_rule(entry.direction(), tuple, entry.hint).is_some())
+    /// The request that a datagram answers, since a TFTP server does that from another port. It is
+    /// forgotten, as it has only one answer.
+    fn tftp_request(
+        &self,
+        now: u32,
+        direction: Direction,
+        vlan: u16,
+        answer: &Tuple,
+    ) -> Option<Entry> {
+        let request =
+            Some(answer.to_port(!direction, TFTP)).filter(|it| it.protocol == Some(UDP))?;
+        let found = self.table.find(now, &Name::new(vlan, Subject::Connection, &request))?;
+        let is_its =
+            found.entry.direction() != direction && self.rule_of(found.entry, &request).is_some();
+        is_its.then(|| found.forget()).map(|()| found.entry)
     }
 
-    fn insert(&self, now: u32, hash: u64, entry: Entry) -> Result<(), DropReason> {
-        if self.table.insert(now, hash, entry) { Ok(()) } else { Err(DropReason::FilterFull) }
+    /// If a connection is tracked, whether the rules still allow it.
+    fn is_tracked(&self, now: u32, vlan: u16, tuple: &Tuple) -> Option<bool> {
+        let entry = self.table.find(now, &Name::new(vlan, Subject::Connection, tuple))?.entry;
+        Some(self.rule_of(entry, tuple).is_some())
+    }
+
+    fn insert(&self, now: u32, name: &Name, entry: Entry) -> Result<Found<'_>, DropReason> {
+        self.table.insert(now, name, entry).ok_or(DropReason::FilterFull)
     }
 
     /// Counts a packet for the first rule that lists it.
     fn pass(&self, direction: Direction, tuple: &Tuple) -> Result<u16, DropReason> {
-        self.count(direction, self.find_rule(direction, tuple, 0))
-    }
-
-    fn pass_anything(&self, direction: Direction) -> Result<(), DropReason> {
-        let mut rules = self.rules[direction as usize].iter();
-        let rule = rules.position(|rule| *rule == Rule { protocol: Protocol::Any, remote: None });
-        self.count(direction, rule.map(|rule| rule as u16)).map(drop)
+        self.count(direction, self.classifiers[direction as usize].find(tuple))
     }
 
     fn count(&self, direction: Direction, rule: Option<u16>) -> Result<u16, DropReason> {
@@ -190,17 +297,16 @@ impl Filter {
         Ok(rule)
     }
 
-    #[inline]
-    fn find_rule(&self, direction: Direction, tuple: &Tuple, hint: u16) -> Option<u16> {
-        let rules = &self.rules[direction as usize];
-        if rules.get(usize::from(hint)).is_some_and(|rule| rule.matches(direction, tuple)) {
-            return Some(hint);
+    /// A rule that allows a tracked connection today.
+    #[inline(always)]
+    fn rule_of(&self, entry: Entry, tuple: &Tuple) -> Option<u16> {
+        let opened = entry.direction();
+        if entry.is_transfer() {
+            return self.classifiers[opened as usize].find(&tuple.to_port(opened, TFTP));
         }
-        rules.iter().position(|rule| rule.matches(direction, tuple)).map(|rule| rule as u16)
-    }
-
-    #[inline]
-    fn seconds(&self, now: Instant) -> u32 {
-        self.epoch + (now.0 / u64::from(SECOND)) as u32
+        match self.rules[opened as usize].get(usize::from(entry.hint)) {
+            Some(rule) if rule.matches(opened, tuple) => Some(entry.hint),
+            _ => self.classifiers[opened as usize].find(tuple),
+        }
     }
 }

@@ -3,16 +3,20 @@
 //! What they do not show is left unknown, and then matches only a rule that does not ask for it. So
 //! an endless chain of extension headers or a tiny fragment is no way round a rule.
 
+use smoltcp::wire::{TcpOption, TcpPacket};
+
 use super::tuple::{Direction, Tuple};
 use crate::frame::{
-    DESTINATION_OPTIONS, ETHERNET_LEN, FRAGMENT, Frame, HOP_BY_HOP, ICMP, ICMPV6, IGMP, ROUTING,
-    TCP, UDP, be16, long_headers,
+    DESTINATION_OPTIONS, ETHERNET_LEN, FRAGMENT, Frame, HOP_BY_HOP, ICMP, ICMPV6, IGMP, Kind,
+    ROUTING, TCP, UDP, be16, long_headers,
 };
 use crate::tcp::segment::Flags;
 
 const ARP: u16 = 0x0806;
 /// A VMM announces a guest that has migrated with this.
 const RARP: u16 = 0x8035;
+/// DCCP, SCTP and UDP-Lite, whose headers start with ports as UDP's does.
+const OTHERS_WITH_PORTS: [u8; 3] = [33, 132, 136];
 
 /// What a packet means to its connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,10 +31,47 @@ pub enum Signal {
     EchoReply,
 }
 
+/// At least 16 bytes of one.
+#[derive(Clone, Copy)]
+pub struct TcpHeader<'a>(&'a [u8]);
+
+impl TcpHeader<'_> {
+    #[inline]
+    pub fn seq(self) -> u32 {
+        TcpPacket::new_unchecked(self.0).seq_number().0.cast_unsigned()
+    }
+
+    #[inline]
+    pub fn ack(self) -> u32 {
+        TcpPacket::new_unchecked(self.0).ack_number().0.cast_unsigned()
+    }
+
+    #[inline]
+    pub fn window(self) -> u16 {
+        TcpPacket::new_unchecked(self.0).window_len()
+    }
+
+    /// A SYN's window scale, or more than any if its options cannot be read.
+    pub fn window_shift(self) -> u8 {
+        let len = TcpPacket::new_unchecked(self.0).header_len().into();
+        let Some(mut options) = self.0.get(20..len) else { return u8::MAX };
+        while !options.is_empty() {
+            options = match TcpOption::parse(options) {
+                Ok((_, TcpOption::WindowScale(shift))) => return shift,
+                Ok((_, TcpOption::EndOfList)) => break,
+                Ok((rest, _)) => rest,
+                Err(_) => return u8::MAX,
+            };
+        }
+        0
+    }
+}
+
+#[derive(Clone, Copy)]
 pub enum Role<'a> {
     /// A host needs it to be on the network at all.
     Exempt,
-    Connection(Signal),
+    Connection(Signal, Option<TcpHeader<'a>>),
     /// An ICMP error about a packet of this connection.
     Error(Tuple<'a>),
     /// Anything else. Only a rule lets it pass, and nothing is remembered.
@@ -62,7 +103,7 @@ struct Ip<'a> {
 }
 
 impl<'a> Packet<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn read(frame: &Frame, headers: &'a [u8], direction: Direction) -> Self {
         let start = ETHERNET_LEN + if frame.has_only_priority_tag() { 4 } else { 0 };
         let bytes = &headers[start..];
@@ -79,7 +120,7 @@ impl<'a> Packet<'a> {
 }
 
 impl<'a> Ip<'a> {
-    #[inline]
+    #[inline(always)]
     fn v4(bytes: &'a [u8]) -> Option<Self> {
         let header = bytes.first_chunk::<20>().filter(|header| matches!(header[0], 0x45..=0x4f))?;
         let (place, end) = (be16(header, 6), bytes.len().min(be16(header, 2).into()));
@@ -143,11 +184,11 @@ impl<'a> Ip<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn tuple(&self, direction: Direction) -> Tuple<'a> {
         let is_out = direction == Direction::Out;
         let ports = match (self.protocol, self.transport.first_chunk::<8>()) {
-            (Some(TCP | UDP), Some(header)) => {
+            (Some(protocol), Some(header)) if has_ports(protocol) => {
                 let [source, destination] = [be16(header, 0), be16(header, 2)];
                 Some(if is_out { [source, destination] } else { [destination, source] })
             }
@@ -158,25 +199,25 @@ impl<'a> Ip<'a> {
         let (guest, remote) =
             if is_out { (self.source, self.destination) } else { (self.destination, self.source) };
         let is_cut_short =
-            self.protocol == Some(TCP) && self.fragment.is_some() && self.transport.len() < 14;
+            self.protocol == Some(TCP) && self.fragment.is_some() && self.transport.len() < 16;
         Tuple { guest, remote, protocol: self.protocol, ports: ports.filter(|_| !is_cut_short) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn role(&self, direction: Direction) -> Role<'a> {
         match (self.protocol, self.transport) {
-            (Some(TCP), header) if header.len() >= 14 => {
-                tcp_signal(Flags::of(header)).map_or(Role::Single, Role::Connection)
+            (Some(TCP), header) if header.len() >= 16 => {
+                let role = |signal| Role::Connection(signal, Some(TcpHeader(header)));
+                tcp_signal(Flags::of(header)).map_or(Role::Single, role)
             }
             (Some(UDP), header) if header.len() >= 8 => {
                 let [client, server] = if self.is_v6() { [546, 547] } else { [68, 67] };
-                let dhcp =
-                    if direction == Direction::Out { [client, server] } else { [server, client] };
-                if [be16(header, 0), be16(header, 2)] == dhcp {
-                    Role::Exempt
-                } else {
-                    Role::Connection(Signal::Datagram)
-                }
+                // A server may answer from any port.
+                let is_dhcp = match direction {
+                    Direction::Out => [be16(header, 0), be16(header, 2)] == [client, server],
+                    Direction::In => be16(header, 2) == client,
+                };
+                if is_dhcp { Role::Exempt } else { Role::Connection(Signal::Datagram, None) }
             }
             (Some(ICMP | ICMPV6), _) => self.icmp_role(direction),
             (Some(IGMP), [_, ..])
@@ -185,13 +226,14 @@ impl<'a> Ip<'a> {
                 Role::Exempt
             }
             (Some(TCP | UDP) | None, _) | (_, []) => Role::Single,
-            _ => Role::Connection(Signal::Datagram),
+            (Some(protocol), header) if has_ports(protocol) && header.len() < 8 => Role::Single,
+            _ => Role::Connection(Signal::Datagram, None),
         }
     }
 
     fn icmp_role(&self, direction: Direction) -> Role<'a> {
         if let Some(asks) = self.echo() {
-            return Role::Connection(if asks { Signal::Datagram } else { Signal::EchoReply });
+            return Role::Connection(if asks { Signal::Datagram } else { Signal::EchoReply }, None);
         }
         // These hop limits prove that a message comes from the link itself.
         let has_hops = |limit: u8| self.hop_limit == limit && self.fragment.is_none();
@@ -209,6 +251,21 @@ impl<'a> Ip<'a> {
         let quoted = quoted.filter(|quoted| quoted.source == self.destination);
         quoted.map_or(Role::Single, |quoted| Role::Error(quoted.tuple(!direction)))
     }
+}
+
+/// If a frame is a fragment of an IP datagram: the datagram's identification, and whether it is the first.
+#[inline]
+pub fn fragment_of(frame: &Frame) -> Option<(u32, bool)> {
+    let is_fragment = matches!(frame.layout.kind, Kind::Fragment | Kind::TcpFragment);
+    match is_fragment.then(|| Packet::read(frame, frame.head(), Direction::In))? {
+        Packet::Ip { fragment: Some(Fragment { id, offset, .. }), .. } => Some((id, offset == 0)),
+        _ => None,
+    }
+}
+
+#[inline]
+fn has_ports(protocol: u8) -> bool {
+    matches!(protocol, TCP | UDP) || OTHERS_WITH_PORTS.contains(&protocol)
 }
 
 /// `None` for flags that no TCP sends.

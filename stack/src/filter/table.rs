@@ -1,9 +1,11 @@
 //! The connections that one filter tracks.
 //!
-//! A place has two words: a keyed hash of the connection's addresses, and its [`Entry`]. The key is
+//! A place has two words: a keyed hash of the connection's [`Name`], and its [`Entry`]. The key is
 //! secret, so nobody can find addresses that pass for another connection's. Each change is the write
 //! of one word. The shards therefore share the table without a lock, and a file that holds it is whole
 //! whichever instruction the process dies at.
+//!
+//! A place's *details* lie apart, since most packets need none: the name itself, and the guest's [`Numbers`].
 
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
@@ -12,16 +14,30 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use siphasher::sip::SipHasher13;
 
-use super::entry::Entry;
-use super::tuple::Tuple;
+use super::entry::{Entry, Numbers};
+use super::name::{self, Name};
+use super::tuple::Direction;
+use crate::time::{Instant, SECOND};
 
 /// A connection can be in this many neighbouring places.
 const WINDOW: usize = 32;
+/// One place in so many is kept for the connections that the guest opens.
+const RESERVED: usize = 8;
+/// The words of [`TableMemory::details`] for each connection.
+pub const DETAIL_WORDS: usize = name::WORDS + 1;
+
+type Details = [AtomicU64; DETAIL_WORDS];
 
 /// Where a filter keeps its connections.
 pub trait TableMemory: Send + Sync + RefUnwindSafe {
     /// Two for each connection, and at least 64. They are zero at first.
     fn words(&self) -> &[AtomicU64];
+
+    /// [`DETAIL_WORDS`] for each connection, also zero at first. Without them, a listing has no
+    /// addresses, and no sequence number is checked.
+    fn details(&self) -> &[AtomicU64] {
+        &[]
+    }
 
     /// Random, secret, and the same for as long as the words are kept.
     fn key(&self) -> [u64; 2];
@@ -33,11 +49,14 @@ pub trait TableMemory: Send + Sync + RefUnwindSafe {
 pub struct Table {
     memory: Arc<dyn TableMemory>,
     hasher: SipHasher13,
+    epoch: u32,
 }
 
 /// A connection's place, and what it held when it was found.
 pub struct Found<'t> {
-    place: &'t AtomicU64,
+    table: &'t Table,
+    index: usize,
+    word: &'t AtomicU64,
     pub entry: Entry,
 }
 
@@ -46,53 +65,77 @@ impl Found<'_> {
     #[inline]
     pub fn update(&self, new: Entry) {
         if new != self.entry {
-            let _ = self.place.compare_exchange(
-                bytemuck::cast(self.entry),
-                bytemuck::cast(new),
-                Release,
-                Relaxed,
-            );
+            let [old, new] = [self.entry, new].map(bytemuck::cast);
+            let _ = self.word.compare_exchange(old, new, Release, Relaxed);
         }
     }
+
+    pub fn forget(&self) {
+        self.update(bytemuck::Zeroable::zeroed());
+    }
+
+    #[inline]
+    pub fn numbers(&self) -> Option<Numbers> {
+        let [.., word] = self.table.details(self.index)?;
+        Some(bytemuck::cast(word.load(Relaxed))).filter(|&it| it != Numbers::default())
+    }
+
+    #[inline]
+    pub fn set_numbers(&self, numbers: Numbers) {
+        if let Some([.., word]) = self.table.details(self.index) {
+            word.store(bytemuck::cast(numbers), Relaxed);
+        }
+    }
+
+    /// `None` if the details are missing, or another connection's.
+    pub fn name(&self) -> Option<Name> {
+        let (details, hash) = (self.table.details(self.index)?, self.hash());
+        let readings = Name::readings(std::array::from_fn(|at| details[at].load(Relaxed)));
+        readings.into_iter().find(|name| self.table.hash(name) == hash)
+    }
+
+    fn hash(&self) -> u64 {
+        self.table.places()[self.index][0].load(Acquire)
+    }
+}
+
+/// Copies the connections of one table into an empty one of any size that has the same key. Returns how
+/// many have found no place.
+pub fn copy_table(now: Instant, from: Arc<dyn TableMemory>, to: Arc<dyn TableMemory>) -> usize {
+    let [from, to] = [from, to].map(Table::new);
+    let now = from.seconds(now);
+    let is_lost = |old: &Found| {
+        let is_free = |there: Entry| (now >= there.expires).then_some(0);
+        let name = old.name().map_or([0; name::WORDS], |name| name.words);
+        let new = to.claim(now, old.hash(), name, old.entry, is_free);
+        new.map(|new| new.set_numbers(old.numbers().unwrap_or_default())).is_none()
+    };
+    from.live(now).filter(is_lost).count()
 }
 
 impl Table {
     pub fn new(memory: Arc<dyn TableMemory>) -> Self {
-        let [first, second] = memory.key();
-        Self { memory, hasher: SipHasher13::new_with_keys(first, second) }
+        let ([first, second], epoch) = (memory.key(), memory.epoch());
+        Self { memory, hasher: SipHasher13::new_with_keys(first, second), epoch }
     }
 
-    /// Never zero. `kind` keeps entries of different meanings apart.
+    /// The time, as entries have it.
     #[inline]
-    pub fn hash(&self, vlan: u16, kind: u8, tuple: &Tuple) -> u64 {
-        let (mut bytes, [guest_port, remote_port]) = ([0; 40], tuple.ports.unwrap_or_default());
-        let rest = u16::from_le_bytes([kind, tuple.protocol.unwrap_or_default()]);
-        bytes[..8].copy_from_slice(
-            [vlan, rest, guest_port, remote_port].map(u16::to_le_bytes).as_flattened(),
-        );
-        // Fixed lengths keep the copies inline.
-        let hash = if tuple.guest.len() == 4 {
-            bytes[8..12].copy_from_slice(tuple.guest);
-            bytes[12..16].copy_from_slice(tuple.remote);
-            self.hasher.hash(&bytes[..16])
-        } else {
-            bytes[8..24].copy_from_slice(tuple.guest);
-            bytes[24..].copy_from_slice(tuple.remote);
-            self.hasher.hash(&bytes)
-        };
-        hash | 1
+    pub fn seconds(&self, now: Instant) -> u32 {
+        self.epoch + (now.0 / u64::from(SECOND)) as u32
     }
 
-    #[inline]
-    pub fn find(&self, now: u32, hash: u64) -> Option<Found<'_>> {
-        for [name, place] in self.window(hash) {
-            match name.load(Acquire) {
-                0 => return None,
-                own if own == hash => {
-                    let entry: Entry = bytemuck::cast(place.load(Acquire));
+    #[inline(always)]
+    pub fn find(&self, now: u32, name: &Name) -> Option<Found<'_>> {
+        let hash = self.hash(name);
+        for (index, [own, word]) in self.window(hash) {
+            match own.load(Acquire) {
+                0 if !index.is_multiple_of(RESERVED) => return None,
+                seen if seen == hash => {
+                    let entry: Entry = bytemuck::cast(word.load(Acquire));
                     // Another connection may have taken the place between the two reads.
-                    if entry.is_live(now) && name.load(Acquire) == hash {
-                        return Some(Found { place, entry });
+                    if entry.is_live(now) && own.load(Acquire) == hash {
+                        return Some(Found { table: self, index, word, entry });
                     }
                 }
                 _ => {}
@@ -101,43 +144,81 @@ impl Table {
         None
     }
 
-    /// Takes the place whose loss hurts least. Returns false if all are of connections that must stay.
-    pub fn insert(&self, now: u32, hash: u64, entry: Entry) -> bool {
+    /// Takes the place whose loss hurts least, unless all are of connections that must stay.
+    pub fn insert(&self, now: u32, name: &Name, entry: Entry) -> Option<Found<'_>> {
+        let worth = |there: Entry| there.worth(now, entry.direction());
+        self.claim(now, self.hash(name), name.words, entry, worth)
+    }
+
+    pub fn live(&self, now: u32) -> impl Iterator<Item = Found<'_>> {
+        let all = self.places().iter().enumerate();
+        all.map(|(index, [_, word])| Found {
+            table: self,
+            index,
+            word,
+            entry: bytemuck::cast(word.load(Acquire)),
+        })
+        .filter(move |found| found.entry.is_live(now))
+    }
+
+    pub fn len(&self) -> usize {
+        self.places().len()
+    }
+
+    fn claim(
+        &self,
+        now: u32,
+        hash: u64,
+        name: [u64; name::WORDS],
+        entry: Entry,
+        worth: impl Fn(Entry) -> Option<u8>,
+    ) -> Option<Found<'_>> {
+        let is_open =
+            |index: usize| entry.direction() == Direction::Out || !index.is_multiple_of(RESERVED);
         loop {
-            let mut best: Option<((u8, u32), &AtomicU64, &AtomicU64, Entry)> = None;
-            for [name, place] in self.window(hash) {
-                let old: Entry = bytemuck::cast(place.load(Acquire));
-                let Some(worth) = old.worth(now) else { continue };
+            let mut best: Option<((u8, u32), usize, Entry)> = None;
+            for (index, [_, word]) in self.window(hash).filter(|&(index, _)| is_open(index)) {
+                let old: Entry = bytemuck::cast(word.load(Acquire));
+                let Some(worth) = worth(old) else { continue };
                 if best.is_none_or(|(least, ..)| (worth, old.expires) < least) {
-                    best = Some(((worth, old.expires), name, place, old));
+                    best = Some(((worth, old.expires), index, old));
                 }
                 if worth == 0 {
                     break;
                 }
             }
-            let Some((_, name, place, old)) = best else { return false };
-            let claim = bytemuck::cast(Entry::claim(now));
-            if place.compare_exchange(bytemuck::cast(old), claim, AcqRel, Relaxed).is_ok() {
-                name.store(hash, Release);
-                place.store(bytemuck::cast(entry), Release);
-                return true;
+            let (_, index, old) = best?;
+            let ([own, word], claim) = (&self.places()[index], bytemuck::cast(Entry::claim(now)));
+            if word.compare_exchange(bytemuck::cast(old), claim, AcqRel, Relaxed).is_ok() {
+                let details = self.details(index).into_iter().flatten();
+                details.zip(name.into_iter().chain([0])).for_each(|(to, it)| to.store(it, Relaxed));
+                own.store(hash, Release);
+                word.store(bytemuck::cast(entry), Release);
+                return Some(Found { table: self, index, word, entry });
             }
         }
     }
 
-    /// The connections that it has, and its places.
-    pub fn usage(&self, now: u32) -> (usize, usize) {
-        let places = self.memory.words().as_chunks::<2>().0;
-        let is_live = |[_, place]: &&[AtomicU64; 2]| {
-            bytemuck::cast::<_, Entry>(place.load(Relaxed)).is_live(now)
-        };
-        (places.iter().filter(is_live).count(), places.len())
+    /// Never zero.
+    #[inline(always)]
+    fn hash(&self, name: &Name) -> u64 {
+        name.hash_with(self.hasher) | 1
     }
 
     #[inline]
-    fn window(&self, hash: u64) -> &[[AtomicU64; 2]] {
-        let places = self.memory.words().as_chunks().0;
-        let first = ((hash >> 32) * (places.len() - WINDOW + 1) as u64) >> 32;
-        &places[first as usize..][..WINDOW]
+    fn places(&self) -> &[[AtomicU64; 2]] {
+        self.memory.words().as_chunks().0
+    }
+
+    #[inline]
+    fn details(&self, index: usize) -> Option<&Details> {
+        self.memory.details().as_chunks().0.get(index)
+    }
+
+    #[inline]
+    fn window(&self, hash: u64) -> impl Iterator<Item = (usize, &[AtomicU64; 2])> {
+        let places = self.places();
+        let first = (((hash >> 32) * (places.len() - WINDOW + 1) as u64) >> 32) as usize;
+        (first..).zip(&places[first..][..WINDOW])
     }
 }

@@ -33,6 +33,13 @@ pub struct Tuple<'a> {
 }
 
 impl Tuple<'_> {
+    /// The same with another destination port for the packets of a direction.
+    pub fn to_port(self, direction: Direction, port: u16) -> Self {
+        let mut ports = self.ports.unwrap_or_default();
+        ports[direction as usize] = port;
+        Self { ports: Some(ports), ..self }
+    }
+
     pub fn remote_address(&self) -> Option<IpAddr> {
         let short = <[u8; 4]>::try_from(self.remote).map(IpAddr::from);
         short.or_else(|_| <[u8; 16]>::try_from(self.remote).map(IpAddr::from)).ok()

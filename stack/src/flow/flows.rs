@@ -45,7 +45,7 @@ impl<'a> Flows<'a> {
         Self {
             table: FlowTable::new(limits.flows),
             connections: Connections::new(limits.flows),
-            shared: Shared::new(Pool::new(tags, chunks), limits.flows),
+            shared: Shared::new(Pool::new(tags, chunks), limits),
             entries: durable.then_some(entries),
             timers: Timers::new(limits.flows),
             counters: vec![PortCounters::default(); MAX_PORTS].into(),
@@ -53,10 +53,10 @@ impl<'a> Flows<'a> {
         }
     }
 
-    /// Keeps a share of the flows and of the buffers for each of these ports.
+    /// Keeps a share of the flows, and of what they draw on, for each of these ports.
     pub fn reserve_for(&mut self, guests: &[PortId]) {
         self.table.shares.reserve_for(guests);
-        self.shared.pool.shares.reserve_for(guests);
+        self.shared.reserve_for(guests);
     }
 
     pub fn set_shares_open(&mut self, are_open: bool) {

@@ -50,7 +50,8 @@ impl Follower<'_, '_> {
         let known = self.bridge.fdb.port_of(now, Station::new(domain, mac));
         let known = known.filter(|&port| !self.bridge.ports.are_apart(port, ports[to.other()]));
         // What tcps sends passes no filter, so the new port's must allow the connection.
-        let is_allowed = |filter: &Filter| filter.adopt(now, &record.key, to, Some(Direction::In));
+        let is_allowed =
+            |filter: &Filter| filter.adopt(now, &record.key, to, Some(Direction::In), true);
         let known = known.filter(|&port| {
             port == ports[to] || self.bridge.filters.of(port).is_none_or(is_allowed)
         });
@@ -86,7 +87,7 @@ impl Follower<'_, '_> {
         if leg == Leg::Guest && !guest.is_uplink() {
             context.record.owner = config.identity;
         }
-        connection.charge_to(context.pool, guest);
+        connection.charge_to(&mut context, guest);
         if guest.is_uplink() || !is_here {
             connection.go_round(&mut context);
         } else if !wire.is_uplink() {

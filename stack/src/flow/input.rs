@@ -3,6 +3,7 @@
 use super::connections::Terminated;
 use super::flows::Flows;
 use super::resetting::Resetting;
+use super::review;
 use super::switched::Finding;
 use super::table::State;
 use crate::bridge::Bridge;
@@ -138,6 +139,9 @@ impl Receive<'_, '_> {
         if let Fate::Reopened(syn) = fate {
             self.flows.set_state(flow, State::Opening(Handshake::new(leg.other(), syn)));
             self.watch_handshake(now, flow, leg, &segment);
+        }
+        if matches!(fate, Fate::Closed) {
+            review::on_end(self.flows, self.bridge, now, flow);
         }
         self.flows.settle(now, flow, fate);
         verdict

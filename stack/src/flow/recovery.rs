@@ -6,7 +6,7 @@
 
 use super::connections::Terminated;
 use super::flows::Flows;
-use super::review::review;
+use super::review::Review;
 use super::switched::Switched;
 use super::table::State;
 use crate::bridge::Bridge;
@@ -61,8 +61,10 @@ impl Recovery<'_, '_> {
             }
         }
         self.flows.set_shares_open(false);
-        for (port, filter) in self.bridge.filters.all() {
-            review(self.flows, now, port, filter);
+        let mut review = Review::default();
+        self.bridge.filters.all().for_each(|(port, _)| review.start(self.flows, port));
+        while review.is_running() {
+            review.step(self.flows, self.bridge, now);
         }
         outcome
     }

@@ -115,6 +115,11 @@ impl Switched {
         false
     }
 
+    /// Whether it is only lingering after its end.
+    pub fn is_over(&self, now: Instant) -> bool {
+        self.expires <= now + LINGER
+    }
+
     /// A reset has passed between other ports. Returns when it expires, unless its ends go on talking.
     pub fn expire_soon(&mut self, now: Instant) -> Instant {
         self.expires = self.expires.min(now + LINGER);

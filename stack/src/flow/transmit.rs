@@ -3,11 +3,13 @@
 use super::connections::Terminated;
 use super::flows::Flows;
 use super::follow::Follower;
+use super::review;
 use super::table::State;
 use crate::bridge::Bridge;
 use crate::ids::{FlowId, Leg};
 use crate::port::Links;
 use crate::status::FlowStatus;
+use crate::tcp::connection::Fate;
 use crate::tcp::dormant::Dormant;
 use crate::tcp::output::Output;
 use crate::time::Instant;
@@ -27,8 +29,14 @@ pub fn transmit(
         let offloads = Leg::BOTH.map(|leg| bridge.ports[flows.table.port(flow, leg)].offloads);
         if let Some((conn, cx)) = flows.connection(now, flow) {
             let fate = Output { conn, cx, links, status: &mut status, budget }.transmit(offloads);
+            if matches!(fate, Fate::Closed) {
+                review::on_end(flows, bridge, now, flow);
+            }
             flows.settle(now, flow, fate);
         }
+    }
+    if let State::Resetting(_) = flows.table.state(flow) {
+        review::on_end(flows, bridge, now, flow);
     }
     let deadline = match flows.table.get(flow) {
         (record, State::Terminated(state)) => {

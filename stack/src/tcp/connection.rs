@@ -117,8 +117,12 @@ impl Connection {
     }
 
     /// Makes a port pay for what it holds.
-    pub fn charge_to(&mut self, pool: &mut Pool, port: PortId) {
-        self.streams.iter_mut().for_each(|stream| pool.charge_to(&mut stream.buffer, port));
+    pub fn charge_to(&mut self, cx: &mut Context, port: PortId) {
+        for stream in &mut self.streams {
+            cx.pool.charge_to(&mut stream.buffer, port);
+            cx.sent_ranges.charge_to(&mut stream.sender.board.list, port);
+            cx.out_of_order.charge_to(&mut stream.receiver.reassembly.list, port);
+        }
     }
 
     /// Whether the far end has all that it is owed, and the guest has been sent all, with no

@@ -6,7 +6,8 @@ use super::scoreboard::SentRange;
 use super::small_messages::Evidence;
 use crate::counters::PortCounters;
 use crate::ids::Leg;
-use crate::port::MAX_PORTS;
+use crate::port::{MAX_PORTS, PortId};
+use crate::store::arena::Limits;
 use crate::store::pool::Pool;
 use crate::store::record::Record;
 use crate::time::Instant;
@@ -21,13 +22,20 @@ pub struct Shared<'a> {
 }
 
 impl<'a> Shared<'a> {
-    pub fn new(pool: Pool<'a>, flows: u32) -> Self {
+    pub fn new(pool: Pool<'a>, Limits { flows, buffer_bytes }: Limits) -> Self {
         Self {
             pool,
-            sent_ranges: ListPool::new(2 * flows),
-            out_of_order: ListPool::new(2 * flows),
+            sent_ranges: ListPool::new(2 * flows, buffer_bytes as usize),
+            out_of_order: ListPool::new(2 * flows, buffer_bytes as usize),
             small_messages: [Evidence::default(); MAX_PORTS],
         }
+    }
+
+    /// Keeps a share of the buffers and of the ranges for each of these ports.
+    pub fn reserve_for(&mut self, guests: &[PortId]) {
+        self.pool.shares.reserve_for(guests);
+        self.sent_ranges.spare.reserve_for(guests);
+        self.out_of_order.spare.reserve_for(guests);
     }
 
     pub fn ranges_in_use(&self) -> u32 {

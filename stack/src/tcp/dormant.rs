@@ -134,13 +134,14 @@ impl Dormant {
         // What an end accepts is also the best guess of what its own link carries.
         let mss = record.ends[0].mss.min(record.ends[1].mss).min(65000)
             - TIMESTAMP_LEN * u16::from(record.timestamps);
+        let payer = PortId(record.ports[Leg::Guest]);
         let streams = Leg::BOTH.map(|leg| {
             let (ledger, to) = (&record.ledgers[leg], leg.other());
             let RestingStream { receiver, sender, passed, ident } = self.streams[leg];
             let control = (to == Leg::Wire).then_some(self.control);
             let congestion = Congestion::new(control, mss.into(), ledger.delivered);
             Stream {
-                receiver: Receiver::new(ledger, receiver),
+                receiver: Receiver::new(ledger, receiver, payer),
                 sender: Sender::new(
                     ledger,
                     sender,
@@ -148,8 +149,9 @@ impl Dormant {
                     record.sack != 0,
                     congestion,
                     PROBE_FLOOR[to],
+                    payer,
                 ),
-                buffer: Buffer::new(flow, leg, PortId(record.ports[Leg::Guest])),
+                buffer: Buffer::new(flow, leg, payer),
                 passed,
                 has_passed_fin: false,
                 pushed: ledger.received,

@@ -1,32 +1,49 @@
 //! Short linked lists whose entries come from one table, so that an idle connection holds none.
 
+use crate::port::PortId;
+use crate::share::Shares;
+
 /// Entries that every list can count on, however many the others hold.
 const GUARANTEED: u32 = 2;
 /// The longest list, which bounds the time for one segment.
 pub const MAX_LEN: u32 = 4096;
-/// Entries beyond the guaranteed ones, shared by all lists of a table.
-const SPARE: u32 = 1 << 19;
+/// A table has an entry beyond the guaranteed ones for so many bytes of the buffer pool.
+const BYTES_PER_SPARE: usize = 512;
 
 /// An entry's place in its table, plus one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Link(std::num::NonZeroU32);
 
-#[derive(Default)]
 pub struct List {
     pub first: Option<Link>,
     pub last: Option<Link>,
     pub len: u32,
+    /// Whose share has its spare entries.
+    payer: PortId,
+}
+
+impl List {
+    pub fn new(payer: PortId) -> Self {
+        Self { first: None, last: None, len: 0, payer }
+    }
 }
 
 pub struct ListPool<T> {
     entries: slab::Slab<(T, Option<Link>)>,
-    spare: u32,
+    pub spare: Shares<4>,
 }
 
 impl<T: Copy> ListPool<T> {
-    pub fn new(lists: u32) -> Self {
-        let entries = slab::Slab::with_capacity((lists * GUARANTEED + SPARE) as usize);
-        Self { entries, spare: SPARE }
+    pub fn new(lists: u32, pool_bytes: usize) -> Self {
+        let spare = (pool_bytes / BYTES_PER_SPARE).clamp(MAX_LEN as usize, 1 << 19) as u32;
+        let entries = slab::Slab::with_capacity((lists * GUARANTEED + spare) as usize);
+        Self { entries, spare: Shares::new(spare) }
+    }
+
+    /// Makes a port pay for a list.
+    pub fn charge_to(&mut self, list: &mut List, port: PortId) {
+        let old = std::mem::replace(&mut list.payer, port);
+        self.spare.transfer(old, port, list.len.saturating_sub(GUARANTEED));
     }
 
     pub fn in_use(&self) -> u32 {
@@ -48,7 +65,7 @@ impl<T: Copy> ListPool<T> {
     }
 
     pub fn can_grow(&self, list: &List) -> bool {
-        list.len < GUARANTEED || (list.len < MAX_LEN && self.spare > 0)
+        list.len < GUARANTEED || (list.len < MAX_LEN && self.spare.room(list.payer) > 0)
     }
 
     pub fn insert_after(&mut self, list: &mut List, prev: Option<Link>, value: T) -> Option<Link> {
@@ -61,7 +78,7 @@ impl<T: Copy> ListPool<T> {
         if next.is_none() {
             list.last = Some(link);
         }
-        self.spare -= u32::from(list.len >= GUARANTEED);
+        self.spare.take(list.payer, (list.len >= GUARANTEED).into());
         list.len += 1;
         Some(link)
     }
@@ -74,7 +91,7 @@ impl<T: Copy> ListPool<T> {
             list.last = prev;
         }
         list.len -= 1;
-        self.spare += u32::from(list.len >= GUARANTEED);
+        self.spare.give_back(list.payer, (list.len >= GUARANTEED).into());
         Some(value)
     }
 

@@ -3,6 +3,7 @@
 //! smoltcp's assembler stops at 32 holes and is too large for an idle connection to carry.
 
 use super::list::{List, ListPool};
+use crate::port::PortId;
 use crate::seq::Seq;
 
 #[derive(Clone, Copy)]
@@ -13,15 +14,18 @@ pub struct OutOfOrderRange {
     unreported: bool,
 }
 
-#[derive(Default)]
 pub struct Reassembly {
-    list: List,
+    pub list: List,
     /// The end of the last range, if there is one.
     high: Seq,
     unreported: u16,
 }
 
 impl Reassembly {
+    pub fn new(payer: PortId) -> Self {
+        Self { list: List::new(payer), high: Seq(0), unreported: 0 }
+    }
+
     pub fn high(&self) -> Option<Seq> {
         self.list.first.map(|_| self.high)
     }
@@ -115,7 +119,7 @@ mod tests {
             base in prop_oneof![any::<u32>(), u32::MAX - 200..],
             ranges in prop::collection::vec((1u32..200, 1u32..20), 1..40),
         ) {
-            let (mut out_of_order, mut reassembly) = (ListPool::new(1), Reassembly::default());
+            let (mut out_of_order, mut reassembly) = (ListPool::new(1, 0), Reassembly::new(PortId(4)));
             let (base, mut arrived) = (Seq(base), [false; 221]);
             for (start, len) in ranges {
                 let bytes = &mut arrived[start as usize..][..len as usize];

@@ -14,6 +14,7 @@ use super::segment::{Flags, Segment};
 use super::stretch_ack::{BULK, StretchAck};
 use crate::frame::Payload;
 use crate::ids::Leg;
+use crate::port::PortId;
 use crate::seq::Seq;
 use crate::store::pool::Buffer;
 use crate::store::record::Ledger;
@@ -81,10 +82,10 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    pub fn new(ledger: &Ledger, resting: RestingReceiver) -> Self {
+    pub fn new(ledger: &Ledger, resting: RestingReceiver, payer: PortId) -> Self {
         let RestingReceiver { offered, told_edge, ts_recent } = resting;
         Self {
-            reassembly: Reassembly::default(),
+            reassembly: Reassembly::new(payer),
             offered,
             acked: ledger.delivered,
             told_edge,
@@ -382,7 +383,7 @@ mod tests {
         let is_due = |delivered: Seq, gain: u32| {
             let ledger = Ledger { delivered, received: full, ..bytemuck::Zeroable::zeroed() };
             let resting = RestingReceiver { offered: full, told_edge: full, ts_recent: 0 };
-            let receiver = Receiver::new(&ledger, resting);
+            let receiver = Receiver::new(&ledger, resting, PortId(4));
             let offer = receiver.offer(&ledger, false, full + gain, 0);
             receiver.ack_due(&ledger, false, offer, BULK, mss)
         };

@@ -1,6 +1,7 @@
 //! What is known of each sent and unacknowledged byte, as ranges that left together.
 
 use super::list::{Link, List, ListPool, MAX_LEN};
+use crate::port::PortId;
 use crate::seq::Seq;
 use crate::time::Instant;
 
@@ -40,14 +41,17 @@ impl SentRange {
     }
 }
 
-#[derive(Default)]
 pub struct Scoreboard {
-    list: List,
+    pub list: List,
     /// By [`Mark`].
     bytes: [u32; 3],
 }
 
 impl Scoreboard {
+    pub fn new(payer: PortId) -> Self {
+        Self { list: List::new(payer), bytes: [0; 3] }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.list.len == 0
     }
@@ -187,7 +191,7 @@ mod tests {
             steps in prop::collection::vec((0u32..200, 1u32..40, any::<bool>()), 0..40),
             ack in 0u32..=200,
         ) {
-            let (mut sent_ranges, mut board, base) = (ListPool::new(1), Scoreboard::default(), Seq(base));
+            let (mut sent_ranges, mut board, base) = (ListPool::new(1, 0), Scoreboard::new(PortId(4)), Seq(base));
             for n in 0..10 {
                 let (start, sent_at) = (base + 20 * n, Instant(n.into()));
                 let (stamp, mark) = (Stamp::default(), Mark::InFlight);

@@ -11,6 +11,7 @@ use super::pmtu::PathMtu;
 use super::rack::Rack;
 use super::rtt::Rtt;
 use super::scoreboard::{Mark, Scoreboard, SentRange};
+use crate::port::PortId;
 use crate::seq::Seq;
 use crate::store::record::Ledger;
 use crate::time::{Instant, MILLI, Micros};
@@ -91,13 +92,14 @@ impl Sender {
         sack: bool,
         congestion: Congestion,
         probe_floor: Micros,
+        payer: PortId,
     ) -> Self {
         Self {
             next: ledger.delivered,
             window_seq,
             max_window,
             path: PathMtu::new(mss, path_mss),
-            board: Scoreboard::default(),
+            board: Scoreboard::new(payer),
             rtt,
             rack: Rack::new(ledger.delivered),
             meter: RateMeter::default(),

@@ -65,6 +65,10 @@ impl FairQueues {
         self.fair_queues[usize::from(fair_queue)].lines.weight()
     }
 
+    pub fn is_listed(&self, fair_queue: u16, tenant: u16) -> bool {
+        self.place(fair_queue, tenant).is_some_and(|place| self.lines[place].listed)
+    }
+
     /// `tenant` and `queue` are each a number and a weight.
     pub fn join(&mut self, fair_queue: u16, tenant: (u16, u32), queue: (u32, u32)) {
         let place =

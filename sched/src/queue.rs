@@ -32,6 +32,8 @@ pub struct Placement {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Full;
 
+const COUNTED_LEN: u16 = 512;
+
 /// Aligned, so that none lies in two cache lines.
 #[derive(Clone, Copy)]
 #[repr(align(32))]
@@ -67,9 +69,9 @@ impl Queue {
         self.placement = Placement { tenant, ..placement };
     }
 
-    /// Equation 3.
+    /// Equation 3. Its length counts only up to a limit, or a flood would outweigh any connection.
     pub fn weight(&self) -> u32 {
-        u32::from(self.demand) + u32::from(self.len)
+        u32::from(self.demand) + u32::from(self.len.min(COUNTED_LEN))
     }
 
     pub fn front(&self) -> Option<u32> {

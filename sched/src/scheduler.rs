@@ -346,6 +346,22 @@ impl Scheduler {
         }
     }
 
+    /// Charges a tenant for time that the caller has measured itself, in the place of [`settle`](Self::settle).
+    #[inline]
+    pub fn charge(&mut self, tenant: u16, nanos: u32) {
+        self.ready.charge(0, tenant, nanos);
+    }
+
+    /// The weights of the tenants that compete in Ready, together.
+    pub fn competing_weight(&self) -> u64 {
+        self.ready.weight(0)
+    }
+
+    /// Whether a tenant is one of those.
+    pub fn competes(&self, tenant: u16) -> bool {
+        self.ready.is_listed(0, tenant)
+    }
+
     fn next_ready(&mut self) -> Option<Turn> {
         loop {
             let id = self.ready.pick(0)?;

@@ -28,6 +28,7 @@ const MOST_SLACK: u32 = 1024;
 #[derive(Clone, Copy, Default)]
 pub struct Window {
     unanswered: u32,
+    /// Since when an answer has been awaited.
     since: u32,
     /// Since when the guest has been at work on the oldest.
     busy_since: u32,
@@ -54,9 +55,9 @@ impl Window {
     /// Notes that one has gone.
     pub fn on_admitted(&mut self, now: u64) {
         if self.unanswered == 0 {
-            self.busy_since = now as u32;
+            (self.since, self.busy_since) = (now as u32, now as u32);
         }
-        (self.unanswered, self.since) = (self.unanswered + 1, now as u32);
+        self.unanswered += 1;
     }
 
     /// Notes a SYN-ACK or a refusal.
@@ -69,6 +70,7 @@ impl Window {
     pub fn on_answer_before(&mut self, now: u64, later: u32) -> u32 {
         let time = (now as u32).wrapping_sub(std::mem::replace(&mut self.busy_since, now as u32));
         let was_waiting = self.unanswered > 0;
+        self.since = now as u32;
         self.unanswered = self.unanswered.saturating_sub(1).min(later);
         if was_waiting { time.min(ANSWER_TIME) } else { 0 }
     }
@@ -273,6 +275,15 @@ mod tests {
         };
         assert_eq!(fill(&mut window, 100), 16);
         (0..3).for_each(|_| window.on_answer());
-        assert_eq!([200, 20_199, 20_200].map(|now| fill(&mut window, now)), [3, 0, 16]);
+        assert_eq!([200, 20_099, 20_100].map(|now| fill(&mut window, now)), [3, 0, 16]);
+    }
+
+    #[test]
+    fn a_steady_trickle_that_is_never_answered_does_not_fill_the_window() {
+        let mut window = Window::default();
+        for now in (0..500).map(|number| 10_000 * number) {
+            assert!(window.is_open(now));
+            window.on_admitted(now);
+        }
     }
 }

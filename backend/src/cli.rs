@@ -54,6 +54,11 @@ pub enum Client {
     Macs(Query),
     /// Show the rules of the ports' filters, and what each has let pass
     Filters(Query),
+    /// List or forget the connections that a port's filter tracks
+    Filter {
+        #[command(subcommand)]
+        task: FilterTask,
+    },
     /// Add, change or remove a port of a running tcps
     Port {
         #[command(flatten)]
@@ -122,6 +127,22 @@ pub enum PortChange {
     },
     /// Hand a port's connections back, and remove it
     Remove { name: String },
+}
+
+#[derive(Subcommand)]
+pub enum FilterTask {
+    /// Show the connections that a port's filter tracks
+    Entries {
+        port: String,
+        #[command(flatten)]
+        query: Query,
+    },
+    /// Make a port's filter forget its connections. Each goes on once a packet of it passes a rule
+    Flush {
+        port: String,
+        #[command(flatten)]
+        control: Control,
+    },
 }
 
 #[derive(Args)]

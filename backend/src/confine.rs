@@ -29,7 +29,7 @@ const CALLS: &[c_long] = &[
     SYS_sendmsg, SYS_getsockname, SYS_getsockopt, SYS_setsockopt,
     // Files: the configuration, the state directory, the sockets' own, and users' names.
     SYS_openat, SYS_fstat, SYS_newfstatat, SYS_statx, SYS_fstatfs, SYS_readlinkat, SYS_unlinkat, SYS_renameat2,
-    SYS_fallocate, SYS_fchmod, SYS_fdatasync, SYS_statfs, SYS_fchownat, SYS_getcwd, SYS_getdents64, SYS_faccessat,
+    SYS_fallocate, SYS_ftruncate, SYS_fchmod, SYS_fdatasync, SYS_statfs, SYS_fchownat, SYS_getcwd, SYS_getdents64, SYS_faccessat,
 ];
 
 /// Older calls that the C library uses where there are any.

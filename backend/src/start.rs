@@ -24,8 +24,8 @@ use crate::socket_file::SocketFile;
 use crate::state_dir::{self, NameList, StateDir};
 use crate::{arena_guard, confine, operator};
 
-/// How often retiring ports are checked for connections.
-const RETIRING_INTERVAL: Duration = Duration::from_secs(2);
+/// How often retiring ports are checked for connections, and filters for their files.
+const TIDY_INTERVAL: Duration = Duration::from_secs(2);
 const WITHOUT_STATE: &str = "connections are switched until tcps is restarted with room";
 
 /// Also returns the control socket's file.
@@ -123,7 +123,7 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
     }
     follow_events(manager.clone())?;
     watch_state_dir(manager.clone())?;
-    watch_retiring_ports(manager.clone())?;
+    tidy_ports(manager.clone())?;
     operator::serve(&manager, control, metrics)?;
     Ok((manager, control_file))
 }
@@ -149,11 +149,14 @@ fn watch_state_dir(manager: Arc<PortManager>) -> Result<()> {
     Ok(())
 }
 
-fn watch_retiring_ports(manager: Arc<PortManager>) -> Result<()> {
-    thread::Builder::new().name("retiring".into()).spawn(move || {
+fn tidy_ports(manager: Arc<PortManager>) -> Result<()> {
+    thread::Builder::new().name("tidy".into()).spawn(move || {
         loop {
-            thread::sleep(RETIRING_INTERVAL);
-            let _ = manager.remove_retired().inspect_err(|error| warn!("{error:#}"));
+            thread::sleep(TIDY_INTERVAL);
+            let _ = manager
+                .remove_retired()
+                .and(manager.mend_filters())
+                .inspect_err(|error| warn!("{error:#}"));
         }
     })?;
     Ok(())

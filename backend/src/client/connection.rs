@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 
 use crate::cli::Control;
+use crate::operator::filter_entries::FilterEntry;
 use crate::operator::flows::{Filter, Flow};
 use crate::operator::macs::Mac;
 use crate::operator::report::Report;
@@ -68,6 +69,15 @@ impl Control {
             bail!("tcps gave no addresses")
         };
         Ok(macs)
+    }
+
+    pub fn filter_entries(&self, port: String) -> Result<Vec<FilterEntry>> {
+        let (mut connection, mut entries) =
+            (self.send(&Request::FilterEntries { port })?, Vec::new());
+        while let Reply::FilterEntry(entry) = connection.reply()? {
+            entries.push(*entry);
+        }
+        Ok(entries)
     }
 
     pub fn flows(&self, filter: Filter) -> Result<Vec<Flow>> {

@@ -18,7 +18,9 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigSet, Signal};
 use serde::Serialize;
 
-use crate::cli::{CaptureQuery, Client, Control, FlowQuery, PortChange, Query, complain};
+use crate::cli::{
+    CaptureQuery, Client, Control, FilterTask, FlowQuery, PortChange, Query, complain,
+};
 use crate::config::Config;
 use crate::control::manager::Departure;
 use crate::operator::Request;
@@ -56,6 +58,12 @@ pub fn run(command: Client) -> Result<()> {
             let mut ports = query.control.report()?.ports;
             ports.retain(|port| port.filter.is_some());
             show(&query, &ports[..], table::filters)
+        }
+        Client::Filter { task: FilterTask::Entries { port, query } } => {
+            show(&query, &query.control.filter_entries(port)?[..], table::filter_entries)
+        }
+        Client::Filter { task: FilterTask::Flush { port, control } } => {
+            control.order(&Request::FlushFilter { port })
         }
         Client::LibvirtHook { control, arguments } => {
             libvirt::run(&control, &arguments[1], arguments.get(3).map(String::as_str))

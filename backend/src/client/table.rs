@@ -3,6 +3,7 @@
 use crate::cli::printable;
 use crate::config::DEFAULT_NETWORK;
 use crate::control::manager::UNFINISHED;
+use crate::operator::filter_entries::FilterEntry;
 use crate::operator::flows::Flow;
 use crate::operator::macs::Mac;
 use crate::operator::report::{Counts, Port, Status};
@@ -166,6 +167,22 @@ pub fn filters(ports: &[Port]) -> String {
         })
     });
     align(["PORT", "FILTER", "WAY", "RULE", "HITS"], rows)
+}
+
+pub fn filter_entries(entries: &[FilterEntry]) -> String {
+    let row = |entry: &FilterEntry| {
+        let [protocol, guest, remote] = [&entry.protocol, &entry.guest, &entry.remote]
+            .map(|it| it.as_deref().unwrap_or("?").into());
+        [
+            protocol,
+            guest,
+            remote,
+            entry.opened.clone(),
+            entry.state.clone(),
+            format!("{} s", entry.seconds_left),
+        ]
+    };
+    align(["PROTOCOL", "GUEST", "REMOTE", "OPENED", "STATE", "LEFT"], entries.iter().map(row))
 }
 
 pub fn millis(seconds: Option<f64>) -> String {

@@ -14,4 +14,4 @@ pub use flags::Flags;
 pub use port::{PortSpec, UPLINK_NAME};
 pub use resolved::{Config, Process, check_filter, check_new_port, check_ports};
 pub use uplink::{UplinkMode, UplinkSpec};
-pub use words::{CpuList, DEFAULT_NETWORK, Policy, Seccomp, SocketMode, Word, show_mac};
+pub use words::{Admission, CpuList, DEFAULT_NETWORK, Policy, Seccomp, SocketMode, Word, show_mac};

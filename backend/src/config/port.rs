@@ -8,7 +8,7 @@ use anyhow::{Context, Error, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use tcps_stack::{CongestionControl, MAX_NETWORKS, Pins, VlanSet};
 
-use super::words::{self, SocketMode, Word};
+use super::words::{self, Admission, SocketMode, Word};
 
 const VLANS: RangeInclusive<u16> = 1..=4094;
 const MAX_WEIGHT: u32 = 10_000;
@@ -61,7 +61,7 @@ pub struct PortSpec {
     pub filter: Option<String>,
     pub isolated: bool,
     pub flood: u32,
-    pub admission: bool,
+    pub admission: Admission,
     pub coalesce: bool,
     pub large_frames: bool,
     pub large_datagrams: bool,
@@ -103,7 +103,7 @@ impl PortSpec {
             filter: None,
             isolated: false,
             flood: DEFAULT_FLOOD,
-            admission: true,
+            admission: Admission::On,
             coalesce: true,
             large_frames: true,
             large_datagrams: false,

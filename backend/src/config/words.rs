@@ -14,7 +14,7 @@ pub trait Word: Copy + PartialEq + 'static {
 
     fn read(key: &str, text: &str) -> Result<Self> {
         let found = Self::ALL.iter().find(|(word, _)| word.eq_ignore_ascii_case(text.trim()));
-        let words: Vec<_> = Self::ALL.iter().map(|&(word, _)| word).take(4).collect();
+        let words: Vec<_> = Self::ALL.iter().map(|&(word, _)| word).collect();
         found
             .map(|&(_, choice)| choice)
             .ok_or_else(|| anyhow!("{key} cannot be {text:?}; use {}", words.join(" or ")))
@@ -40,6 +40,24 @@ words!(Policy: Sched = "sched", Early = "early", Base = "base");
 words!(Seccomp: Deny = "deny", Kill = "kill", Off = "off");
 words!(SocketMode: Server = "server", Client = "client");
 words!(UplinkMode: Auto = "auto", Packet = "packet", Xdp = "xdp", Tap = "tap");
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Admission {
+    On,
+    #[default]
+    Off,
+    Strict,
+}
+
+impl Word for Admission {
+    const ALL: &[(&str, Self)] = &[
+        ("on", Self::On),
+        ("off", Self::Off),
+        ("strict", Self::Strict),
+        ("true", Self::On),
+        ("false", Self::Off),
+    ];
+}
 
 impl Word for CongestionControl {
     const ALL: &[(&str, Self)] = &[("cubic", Self::Cubic), ("bbr", Self::Bbr)];

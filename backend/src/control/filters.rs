@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use log::warn;
 use tcps_stack::{Direction, Filter};
 
@@ -12,7 +12,7 @@ use super::member::Member;
 use super::port_table::PortTable;
 use crate::config::{FilterSpec, Filters, PortSpec, Word, check_filter};
 use crate::datapath::shared::SharedState;
-use crate::filter_table::{self, FilterTable};
+use crate::filter_table::{self, FilterTable, Home};
 
 /// The filter that a port has now.
 #[derive(Clone)]
@@ -22,6 +22,13 @@ pub struct PortFilter {
     pub error: Option<String>,
     spec: FilterSpec,
     table: Arc<FilterTable>,
+}
+
+impl PortFilter {
+    /// Whether its table has lost its file, and needs a new one.
+    pub fn is_cut(&self) -> bool {
+        self.table.is_cut()
+    }
 }
 
 pub struct FilterMaker {
@@ -48,13 +55,13 @@ impl FilterMaker {
         let is_news = old.is_none_or(|old| old.error != error);
         error.iter().filter(|_| is_news).for_each(|error| warn!("{error}"));
         let spec = specs.get(name).cloned().unwrap_or_default();
-        if let Some(same) = old.filter(|old| old.spec == spec) {
+        if let Some(same) = old.filter(|old| old.spec == spec && !old.is_cut()) {
             return Ok(Some(PortFilter { error, ..same.clone() }));
         }
-        let table = old.map_or_else(
-            || self.open_table(&port.name).map(Arc::new),
-            |old| Ok(old.table.clone()),
-        )?;
+        let table = match old {
+            Some(old) if !old.is_cut() => old.table.clone(),
+            _ => self.open_table(&port.name, old.map(|old| &old.table))?,
+        };
         let filter = Filter::new(spec.0.clone(), table.clone());
         for &(_, direction) in Direction::ALL {
             for (rule, hits) in filter.counters(direction) {
@@ -74,12 +81,23 @@ impl FilterMaker {
         self.directory.iter().for_each(|it| filter_table::remove(it, |name| !is_used(name)));
     }
 
-    fn open_table(&self, port: &str) -> Result<FilterTable> {
-        let uptime = self.shared.nanos() / 1_000_000_000;
-        let kept = self.directory.as_ref().and_then(|directory| {
-            let table = FilterTable::open(directory, port, self.places, uptime);
+    /// It takes the place of one that is `cut`, if any.
+    fn open_table(&self, port: &str, cut: Option<&Arc<FilterTable>>) -> Result<Arc<FilterTable>> {
+        let (now, places) = (self.shared.now(), self.places);
+        if cut.is_some() {
+            warn!(
+                "port {port}: a file of its filter was cut short or had no room, so connections may be forgotten"
+            );
+        }
+        let kept = self.directory.as_deref().and_then(|directory| {
+            let home = Home { directory, port, places };
+            let table = if cut.is_some() { FilterTable::create(home, now, cut) } else { FilterTable::open(home, now) };
+            let table = table.and_then(|table| match table.is_cut() {
+                true => Err(anyhow!("{} is full", directory.display())),
+                false => Ok(table),
+            });
             table.inspect_err(|error| warn!("port {port}: a restart will make its filter forget its connections: {error:#}")).ok()
         });
-        kept.map_or_else(|| FilterTable::anonymous(self.places, uptime), Ok)
+        kept.map_or_else(|| FilterTable::anonymous(places, now, cut), Ok)
     }
 }

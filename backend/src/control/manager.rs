@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tcps_stack::PortId;
 
 use super::change::{Change, Coming, Staying};
-use super::filters::FilterMaker;
+use super::filters::{FilterMaker, PortFilter};
 use super::member::{Member, Origin, Wanted};
 use super::port::{Port, lock};
 use super::port_table::PortTable;
@@ -206,6 +206,20 @@ impl PortManager {
         Ok(())
     }
 
+    /// Gives each filter whose table has lost its file a new one.
+    pub fn mend_filters(&self) -> Result<()> {
+        if !self
+            .ports()
+            .iter()
+            .any(|port| port.state().filter.as_ref().is_some_and(PortFilter::is_cut))
+        {
+            return Ok(());
+        }
+        let mut members = lock(&self.members);
+        let wanted = members.wanted();
+        self.apply(&mut members, wanted, None)
+    }
+
     /// Makes the configured ports, the filters and the uplinks' live options those of `config`, or
     /// changes nothing. Returns what only a restart can change.
     pub fn reload(&self, config: &Config) -> Result<Vec<String>> {
@@ -219,7 +233,17 @@ impl PortManager {
             |spec: &PortSpec| Wanted { spec: spec.clone(), origin: Origin::Configured };
         wanted.extend(config.ports.iter().map(configured));
         wanted.iter().try_for_each(|port| check_filter(&port.spec, &config.filters))?;
+        let is_taken_over = |it: &&Member| {
+            it.origin == Origin::Added && config.ports.iter().any(|new| new.name == it.port.name)
+        };
+        let taken_over: Vec<_> =
+            members.table.iter().filter(is_taken_over).map(|it| it.port.name.clone()).collect();
         self.apply(&mut members, wanted, Some(&config.filters))?;
+        for name in taken_over {
+            warn!(
+                "port {name} was added by `tcps port add`; from now on it is the configuration's"
+            );
+        }
         self.save_or_warn(&members);
         let mut needs_restart = self.process.differences(&config.process);
         for uplink in self.uplinks.iter() {

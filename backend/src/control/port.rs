@@ -151,7 +151,7 @@ impl Port {
         let [had, has] = [&old, &new].map(|it| it.as_ref().map(|it| Arc::as_ptr(&it.filter)));
         for shard in (0..engine.shards()).filter(|_| had != has) {
             let (id, filter) = (self.id, new.as_ref().map(|new| new.filter.clone()));
-            engine.call(shard, move |shard| shard.stack.set_filter(shard.now, id, filter))?;
+            engine.call(shard, move |shard| shard.stack.swap_filter(id, filter))?;
         }
         self.state().filter = new;
         if self.spec() == spec { Ok(()) } else { self.change(engine, |state| state.spec = spec) }

@@ -8,15 +8,19 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use tcps_stack::{
-    DropReason, Frame, HEAD_LEN, Instant, Offload, PortId, Route, RunKey, Socket, Stack, Target,
+    DropReason, Frame, HEAD_LEN, Instant, Offload, PortId, Route, RunKey, SharedQueue, Socket,
+    Stack, Target, fragment_of,
 };
 
+use super::admission::Admitter;
+use super::early_fragments::{Early, EarlyFragments};
 use super::packet::{InRing, MAX_RUN_LEN, Packets, Pieces, Place, RunId, Stage};
 use super::queues::Queues;
+use super::resource::Resource;
+use super::room::Line;
 use super::rx::{Burst, Taken};
 use super::shared::{Event, SharedState};
 use super::stats::Stats;
-use super::syn_limit::SynLimits;
 use super::tx::Tx;
 use crate::dev::held::Held;
 use crate::dev::queue::Envelope;
@@ -29,7 +33,8 @@ pub struct Classifier<'s> {
     pub stack: &'s mut Stack<'static>,
     pub packets: &'s mut Packets,
     pub queues: &'s mut Queues,
-    pub syn_limits: &'s mut SynLimits,
+    pub admitter: &'s mut Admitter,
+    pub early: &'s mut EarlyFragments,
     pub tx: &'s mut Tx,
 }
 
@@ -45,14 +50,11 @@ impl Classifier<'_> {
         });
         let id = match started {
             Ok(Some(id)) => id,
-            Ok(None) => return Taken { count: 1, run: None, has_bad_header: false },
+            Ok(None) => return Taken::none(Line::of_port(port), 1),
             Err(reason) => {
                 stats.on_dropped(port, reason, 1);
-                return Taken {
-                    count: 1,
-                    run: None,
-                    has_bad_header: reason == DropReason::BadOffload,
-                };
+                let has_bad_header = reason == DropReason::BadOffload;
+                return Taken { has_bad_header, ..Taken::none(Line::of_port(port), 1) };
             }
         };
 
@@ -61,29 +63,46 @@ impl Classifier<'_> {
         if run.route.target != Target::Flood && port != PortId::GONE {
             run.count += count_followers(&run.frame, burst.held, number);
         }
-        let count = run.count;
+        let (count, line) = (run.count, Line::of(&run.route));
         let verdict = match run.place {
             _ if port == PortId::GONE => Ok(()),
             Place::Ring(_) => self.stack.filter(self.now, &run.route, &run.frame),
             _ => self.filter_copy(id),
         };
-        if let Err((filtered, reason)) = verdict {
-            stats.on_dropped(filtered, reason, count);
-            self.packets.remove(id);
-            return Taken { count, run: None, has_bad_header: false };
+        if let Err((refuser, reason)) = verdict {
+            match fragment_of(&self.packets.get(id).frame) {
+                Some((datagram, false)) if count == 1 => {
+                    self.keep_early(Early { run: id, datagram, refuser }, burst.held, stats);
+                }
+                _ => {
+                    stats.on_dropped(refuser, reason, count);
+                    self.packets.remove(id);
+                }
+            }
+            return Taken::none(line, count);
         }
         let run = self.packets.get(id);
         if count == 1 && !burst.is_lossless && run.frame.size() == run.frame.head().len() {
-            run.place = Place::Parked { payer: port, next: None };
+            run.place = Place::Parked { payer: Line::of_port(port), next: None };
         }
         let is_in_ring = matches!(run.place, Place::Ring(_));
+        let fragment = self.early.may_have_any().then(|| fragment_of(&run.frame)).flatten();
         let is_queued = self.enqueue(id, stats);
-        Taken { count, run: Some(id).filter(|_| is_queued && is_in_ring), has_bad_header: false }
+        if let Some((datagram, true)) = fragment {
+            self.release_early(line.payer, datagram, stats);
+        }
+        Taken { run: Some(id).filter(|_| is_queued && is_in_ring), ..Taken::none(line, count) }
+    }
+
+    /// Drops the fragments whose first one has not come.
+    #[inline]
+    pub fn expire_early(&mut self, stats: &mut Stats) {
+        self.early.expire(self.now, |early| drop_early(self.packets, early, stats));
     }
 
     /// Takes a short frame as if a port had sent it.
     pub fn inject(&mut self, port: PortId, frame: &[u8; 60], stats: &mut Stats) {
-        let place = Place::Parked { payer: port, next: None };
+        let place = Place::Parked { payer: Line::of_port(port), next: None };
         match self.admit(port, place, Span::from(&frame[..]).into(), Offload::NONE) {
             Ok(id) => drop(self.enqueue(id, stats)),
             Err(reason) => stats.on_dropped(port, reason, 1),
@@ -123,7 +142,7 @@ impl Classifier<'_> {
     /// sender could change them after the verdict.
     #[cold]
     fn admit_copy(&mut self, id: RunId, port: PortId, bytes: Spans) -> Result<Route, DropReason> {
-        self.packets.copy_out(id, port, bytes.skip(HEAD_LEN));
+        self.packets.copy_out(id, Line::of_port(port), bytes.skip(HEAD_LEN));
         let pieces = &mut Pieces::new();
         let (run, rest) = self.packets.open(id, None, pieces);
         match run.place {
@@ -137,6 +156,37 @@ impl Classifier<'_> {
         let pieces = &mut Pieces::new();
         let (run, rest) = self.packets.open(id, None, pieces);
         self.stack.filter_whole(self.now, &run.route, &run.frame, &rest)
+    }
+
+    #[cold]
+    fn keep_early(&mut self, early: Early, held: &Held, stats: &mut Stats) {
+        let run = self.packets.get(early.run);
+        let line = Line::of(&run.route);
+        run.line = line;
+        if self.packets.places.left(line) == 0 {
+            stats.on_dropped(early.refuser, DropReason::Filtered, 1);
+            return self.packets.remove(early.run);
+        }
+        self.packets.places.take(line, 1);
+        self.packets.park(early.run, held);
+        if let Some(oldest) = self.early.add(self.now, line.payer, early) {
+            drop_early(self.packets, oldest, stats);
+        }
+    }
+
+    /// Judges a datagram's fragments again, now that its first has passed.
+    #[cold]
+    fn release_early(&mut self, payer: PortId, datagram: u32, stats: &mut Stats) {
+        while let Some(early) = self.early.take(payer, datagram) {
+            let run = self.packets.get(early.run);
+            let (line, is_lost) = (run.line, matches!(run.place, Place::Lost(_)));
+            if is_lost || self.filter_copy(early.run).is_err() {
+                drop_early(self.packets, early, stats);
+            } else {
+                self.packets.places.give_back(line, 1);
+                self.enqueue(early.run, stats);
+            }
+        }
     }
 
     /// Starts a run with a frame from another shard, unless that only wants its source learned.
@@ -159,6 +209,7 @@ impl Classifier<'_> {
                 self.stack.restore(to, tag, &mut run.frame);
                 (run.route.target, run.route.owner) = (Target::Port(to), to);
                 (run.route.sign, run.stage) = (None, Stage::Delivery);
+                run.route.socket = Socket::Shared(SharedQueue::Forwarding);
             }
             Envelope::Announce { port } => {
                 self.stack.restore(port, tag, &mut run.frame);
@@ -179,17 +230,26 @@ impl Classifier<'_> {
             self.stack.sort_run(self.now, &mut run.route, &run.frame, run.count);
             run.stage = Stage::Sorted;
             if let Some(sign) = run.route.sign {
-                self.syn_limits.observe(self.now, run.route.owner, sign, &run.frame, run.count);
+                self.admitter.observe(self.now, run.route.owner, sign, &run.frame, run.count);
             }
         }
         run.rest_stage = run.stage;
         let (owner, count) = (run.route.owner, run.count);
+        let line = Line::of(&run.route);
+        // A guest's ring is slowed down by the PPE, so its frames pile up only behind their destination.
+        let room = match line.payer == line.to || self.queues.is_awaited(Resource::To(line.to)) {
+            true => self.packets.places.left(line),
+            false => self.packets.places.left_in_passing(line),
+        };
+        let most = room.min(count.into()) as u16;
+        let run = self.packets.get(id);
         let queued = match run.stage {
-            Stage::Delivery => self.queues.enqueue_output(owner, id, run),
-            _ => self.queues.enqueue(self.stack, id, run),
+            Stage::Delivery => self.queues.enqueue_output(owner, id, run, most),
+            _ => self.queues.enqueue(self.stack, id, run, most),
         };
         stats.classes[run.class as usize].depth += u32::from(queued);
-        run.count = queued;
+        (run.count, run.line) = (queued, line);
+        self.packets.places.take(line, queued.into());
         if queued < count {
             stats.on_dropped(owner, DropReason::QueueFull, count - queued);
         }
@@ -215,6 +275,13 @@ impl Classifier<'_> {
             self.shared.tell(Event::Station(port, mac));
         }
     }
+}
+
+fn drop_early(packets: &mut Packets, early: Early, stats: &mut Stats) {
+    let line = packets.get(early.run).line;
+    packets.places.give_back(line, 1);
+    packets.remove(early.run);
+    stats.on_dropped(early.refuser, DropReason::Filtered, 1);
 }
 
 /// How many of the frames behind `first`, which has this number, belong to its run.

@@ -6,8 +6,11 @@
 //! the guest acknowledges bytes that went in no other form, and dropped if the guest acknowledges
 //! only what was sent again in plain frames. After two samples in a row are dropped, all frames are
 //! cut. A large one is then tried from time to time.
+//!
+//! A sender can make a guest drop its large frames and take its plain ones. So each [`Sender`] is
+//! watched by itself, and only its own frames are cut for what it has shown.
 
-use tcps_stack::{GsoKind, Instant, Micros};
+use tcps_stack::{GsoKind, Instant, MAX_PORTS, Micros, PortId, Target};
 
 use crate::dev::queue::Outgoing;
 
@@ -18,6 +21,28 @@ const SAMPLE_TIMEOUT: Micros = 2_000_000;
 /// The time from a sample that was dropped to the next trial. It doubles so often.
 const TRIAL_INTERVAL: Micros = 1_000_000;
 const DOUBLINGS: u8 = 6;
+/// In a TCP header's fourth word.
+const RST: u32 = 0x04 << 16;
+const ACK: u32 = 0x10 << 16;
+
+#[derive(Clone, Copy)]
+pub enum Sender {
+    /// tcps itself, on a terminated connection.
+    Stack,
+    /// The uplinks count as one.
+    Port(PortId),
+}
+
+impl Sender {
+    #[inline]
+    fn index(self) -> usize {
+        match self {
+            Self::Stack => 0,
+            Self::Port(port) if port.is_uplink() => 1,
+            Self::Port(guest) => guest.index(),
+        }
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Sample {
@@ -32,10 +57,15 @@ struct Sample {
     expires: Instant,
 }
 
-#[derive(Default)]
 pub struct LargeFrames {
     /// The operator has turned them off.
     pub are_off: bool,
+    /// By sender, as far as any has sent a large frame.
+    watches: Vec<Watch>,
+}
+
+#[derive(Clone, Default)]
+struct Watch {
     sample: Option<Sample>,
     next_sample: Instant,
     misses: u8,
@@ -47,31 +77,67 @@ fn tcp_words(head: &[u8], offset: usize) -> Option<[u32; 4]> {
     Some(std::array::from_fn(|index| u32::from_be_bytes(words[index])))
 }
 
+impl Default for LargeFrames {
+    fn default() -> Self {
+        Self { are_off: false, watches: Vec::with_capacity(MAX_PORTS) }
+    }
+}
+
 impl LargeFrames {
     /// Whether the next frame may be large.
     #[inline]
-    pub fn are_allowed(&self, now: Instant) -> bool {
-        !self.are_off && (self.misses < MISSES || now >= self.next_sample)
+    pub fn are_allowed(&self, now: Instant, sender: Sender) -> bool {
+        !self.are_off && self.watches.get(sender.index()).is_none_or(|it| it.are_allowed(now))
     }
 
     /// Whether the guest has dropped them, so that only trials are sent.
-    pub fn were_dropped(&self) -> bool {
-        self.misses >= MISSES
+    pub fn were_dropped(&self, sender: Sender) -> bool {
+        [sender, Sender::Stack]
+            .iter()
+            .filter_map(|it| self.watches.get(it.index()))
+            .any(|it| it.misses >= MISSES)
     }
 
     /// Another guest may come.
     pub fn forget(&mut self) {
-        *self = Self { are_off: self.are_off, ..Self::default() };
-    }
-
-    /// Whether [`on_sent`](Self::on_sent) has any use for a frame.
-    #[inline]
-    pub fn wants(&self, frame: &Outgoing) -> bool {
-        self.sample.is_some() || frame.offload.gso.is_some()
+        self.watches.clear();
     }
 
     /// Notes frames of one connection that have gone to the guest.
-    pub fn on_sent(&mut self, now: Instant, frames: &[Outgoing]) {
+    #[inline]
+    pub fn on_sent(&mut self, now: Instant, sender: Sender, frames: &[Outgoing]) {
+        let (index, is_large) = (sender.index(), frames[0].offload.gso.is_some());
+        if is_large && index >= self.watches.len() {
+            self.watches.resize(index + 1, Watch::default());
+        }
+        if let Some(watch) =
+            self.watches.get_mut(index).filter(|it| is_large || it.sample.is_some())
+        {
+            watch.on_sent(now, frames);
+        }
+    }
+
+    /// Notes a frame from the guest. If that changes whether it gets large frames from the wire, returns
+    /// whether it does.
+    #[inline]
+    pub fn on_received(&mut self, now: Instant, to: Target, head: &[u8]) -> Option<bool> {
+        let Target::Port(to) = to else { return None };
+        let mut show =
+            |sender: Sender| self.watches.get_mut(sender.index())?.on_received(now, head);
+        match to.is_uplink() {
+            true => show(Sender::Stack).or(show(Sender::Port(to))),
+            false => show(Sender::Port(to)).and(None),
+        }
+    }
+}
+
+impl Watch {
+    #[inline]
+    fn are_allowed(&self, now: Instant) -> bool {
+        self.misses < MISSES || now >= self.next_sample
+    }
+
+    fn on_sent(&mut self, now: Instant, frames: &[Outgoing]) {
         self.sample.take_if(|sample| now >= sample.expires);
         for frame in frames {
             let large_at = frame
@@ -102,13 +168,13 @@ impl LargeFrames {
         }
     }
 
-    /// Notes a frame from the guest. If that changes whether it gets large frames, returns whether it does.
     #[inline]
-    pub fn on_received(&mut self, now: Instant, head: &[u8]) -> Option<bool> {
+    fn on_received(&mut self, now: Instant, head: &[u8]) -> Option<bool> {
         let sample = self.sample.as_ref()?;
-        let [ports, _, ack, _] = tcp_words(head, sample.offset)?;
+        let [ports, _, ack, flags] = tcp_words(head, sample.offset)?;
         let acked = ack.wrapping_sub(sample.seq);
-        if ports.rotate_left(16) != sample.ports || acked as i32 <= 0 {
+        if ports.rotate_left(16) != sample.ports || acked as i32 <= 0 || flags & (RST | ACK) != ACK
+        {
             return None;
         }
         // Once all of it has been sent again, an ACK may reach on over later frames.
@@ -138,7 +204,7 @@ mod tests {
 
     const MSS: u32 = 1000;
 
-    fn send(watch: &mut LargeFrames, now: Instant, seq: u32, segments: u32) {
+    fn send(watch: &mut Watch, now: Instant, seq: u32, segments: u32) {
         let gso = (segments > 1).then_some(Gso { kind: GsoKind::Tcp4, size: 1000, ecn: false });
         let (head, body) = (
             Station::FAR.tcp(Station::guest(1), [80, 9], seq, 0x10),
@@ -151,13 +217,13 @@ mod tests {
         );
     }
 
-    fn ack(watch: &mut LargeFrames, now: Instant, ack: u32) -> Option<bool> {
+    fn ack(watch: &mut Watch, now: Instant, ack: u32) -> Option<bool> {
         let mut frame = Station::guest(1).tcp(Station::FAR, [9, 80], 0, 0x10);
         frame[42..46].copy_from_slice(&ack.to_be_bytes());
         watch.on_received(now, &frame)
     }
 
-    fn lose_one(watch: &mut LargeFrames, now: Instant, seq: u32) -> Option<bool> {
+    fn lose_one(watch: &mut Watch, now: Instant, seq: u32) -> Option<bool> {
         assert!(watch.are_allowed(now));
         send(watch, now, seq, 10);
         assert_eq!(ack(watch, now, seq), None);
@@ -167,7 +233,7 @@ mod tests {
 
     #[test]
     fn two_dropped_samples_stop_large_frames_until_a_trial_is_taken() {
-        let (mut watch, mut now) = (LargeFrames::default(), Instant(0));
+        let (mut watch, mut now) = (Watch::default(), Instant(0));
         let changes = [u32::MAX - 500, 20_000].map(|seq| lose_one(&mut watch, now, seq));
         assert_eq!(changes, [None, Some(false)]);
         for seconds in [1, 2, 4, 8, 16, 32, 64, 64] {
@@ -184,7 +250,7 @@ mod tests {
 
     #[test]
     fn a_guest_that_is_only_slow_or_sometimes_loses_a_frame_keeps_them() {
-        let mut watch = LargeFrames::default();
+        let mut watch = Watch::default();
         for round in 0..5 {
             let (now, seq) = (Instant(round * 1_000_000), round as u32 * 100_000);
             assert_eq!(lose_one(&mut watch, now, seq), None);

@@ -9,21 +9,23 @@
 //! [`Shard`] owns the stages and calls them in that order; none of them knows it. Shards share
 //! nothing but the atomics of [`SharedState`] and the [`handoff`] rings.
 
+mod admission;
 pub mod capture;
 mod classify;
+mod early_fragments;
 mod handoff;
 mod large_frames;
+mod meter;
 mod output;
 mod packet;
 mod process;
 mod queues;
 mod resource;
+mod room;
 mod rx;
 mod shaper;
 pub mod shared;
 pub mod stats;
-mod syn_limit;
-mod syn_sources;
 mod tx;
 
 #[cfg(test)]
@@ -39,10 +41,13 @@ use tcps_stack::{
     RunKey, Segmenter, Stack,
 };
 
-use crate::config::Policy;
+use crate::config::{Admission, Policy};
 use crate::dev::queue::{Device, Fault};
+use admission::Admitter;
 use capture::Capture;
 use classify::Classifier;
+use early_fragments::EarlyFragments;
+use meter::Meter;
 use output::{Budget, FlowOutput, Output};
 use packet::{MAX_RUN_LEN, Packets};
 use process::{Heads, Processor, TURN_BUDGET};
@@ -51,7 +56,6 @@ use resource::Resource;
 use rx::{Rx, Source};
 use shared::SharedState;
 use stats::{FlowRow, ShardStats, Stats, Traffic, Wait};
-use syn_limit::SynLimits;
 use tx::{Sink, Tx};
 
 const TIMER_BATCH: usize = 256;
@@ -70,7 +74,7 @@ pub struct Settings {
     pub weight: u32,
     /// Bits a second in each direction, or zero for no cap.
     pub rate: u64,
-    pub admission: bool,
+    pub admission: Admission,
     /// Interrupts that can wait do.
     pub coalesces: bool,
     /// What is owed goes ahead of every cap, since its guest is about to leave.
@@ -111,8 +115,10 @@ pub struct Shard {
     rx: Rx,
     packets: Packets,
     queues: Queues,
-    syn_limits: SynLimits,
+    admitter: Admitter,
+    early: EarlyFragments,
     tx: Tx,
+    meter: Meter,
     stats: Stats,
     segmenter: Segmenter,
     heads: Heads,
@@ -143,8 +149,10 @@ impl Shard {
                 rx: Rx::new(shared),
                 packets: Packets::new(),
                 queues: Queues::new(policy, place, limits),
-                syn_limits: SynLimits::new(),
+                admitter: Admitter::new(),
                 tx: Tx::new(place, shared, outboxes),
+                early: EarlyFragments::new(),
+                meter: Meter::new(),
                 stats: Stats::new(),
                 segmenter: Segmenter::default(),
                 heads: [[0; RunKey::MAX_HEAD_LEN]; MAX_RUN_LEN],
@@ -173,57 +181,91 @@ impl Shard {
         let start = clock();
         self.now = Instant(start / 1000);
         let now = self.now;
+        self.meter.begin_turn(start);
 
         // The event handler and the demultiplexer fill the receive queues.
-        let (mut classifier, rx, stats) = self.classifier();
-        let received = rx.poll(now, stats, |burst, stats| classifier.take(burst, stats));
+        let (mut classifier, rx, stats, meter) = self.classifier();
+        let received =
+            rx.poll(now, stats, (meter, &clock), |burst, stats| classifier.take(burst, stats));
+        classifier.expire_early(stats);
+        let has_reviewed = self.stack.review_filters(now);
+        if has_reviewed {
+            self.meter.end_lap(clock());
+        }
         self.wake_timers();
-        let sorted = if received > 0 { clock() } else { start };
 
         // The scheduler picks a queue, and the packet processing thread serves it. Queues that are
         // blocked have a budget of their own, since they do not compete for the PPE.
-        let (mut processor, mut work) = (self.processor(), [0; 2]);
+        let sorted = self.meter.lap_start();
+        let (mut processor, mut work, mut payer) = (self.processor(), [0; 2], None);
         for (is_blocked, work) in [false, true].into_iter().zip(&mut work) {
             while *work < TURN_BUDGET {
-                let Output { queues, tx, .. } = &mut processor.output;
+                let Output { queues, tx, meter, .. } = &mut processor.output;
                 let turn = match is_blocked {
                     false => queues.next_turn(),
                     true => queues.next_unblocked(|resource| tx.supply(now, resource)),
                 };
                 let Some(turn) = turn else { break };
+                let next = queues.payer(turn.queue);
+                if payer.replace(next).is_some_and(|last| last != next) {
+                    meter.end_lap(clock());
+                }
                 *work += processor.serve(turn);
+                if let Some(port) = processor.output.tx.strained.take() {
+                    processor.output.meter.end_lap_for(clock(), port);
+                }
             }
         }
         self.has_reversed |= processor.has_reversed;
         self.queues.end_round(|resource| self.shared.stop_waiting(resource, self.tx.place.index));
 
-        self.rx.release(now, &mut self.packets, &self.queues);
-        self.tx.flush(now);
-        if received == 0 && work == [0; 2] {
-            return 0;
+        self.end_lap_if_any(&clock);
+        self.rx.release(now, &mut self.packets, &self.queues, &mut self.meter);
+        self.end_lap_if_any(&clock);
+        self.tx.flush_guests(now);
+        if !self.meter.unflushed.is_empty() {
+            self.meter.end_lap(clock());
         }
-        let end = clock();
-        self.settle(end - sorted, work[0] + work[1]);
-        (end - start).max(1)
+        self.tx.flush_uplinks(now);
+        let is_idle = received == 0 && work == [0; 2] && !has_reviewed;
+        let end = if is_idle { self.meter.lap_start() } else { clock() };
+        self.settle(end, end - sorted, work);
+        if is_idle { 0 } else { (end - start).max(1) }
     }
 
     #[inline]
-    fn classifier(&mut self) -> (Classifier<'_>, &mut Rx, &mut Stats) {
-        let Self { now, shared, stack, packets, queues, syn_limits, tx, rx, stats, .. } = self;
-        (Classifier { now: *now, shared, stack, packets, queues, syn_limits, tx }, rx, stats)
+    fn end_lap_if_any(&mut self, clock: &impl Fn() -> u64) {
+        if !self.meter.lap.is_empty() {
+            self.meter.end_lap(clock());
+        }
+    }
+
+    #[inline]
+    fn classifier(&mut self) -> (Classifier<'_>, &mut Rx, &mut Stats, &mut Meter) {
+        let Self {
+            now, shared, stack, packets, queues, admitter, early, tx, rx, stats, meter, ..
+        } = self;
+        (
+            Classifier { now: *now, shared, stack, packets, queues, admitter, early, tx },
+            rx,
+            stats,
+            meter,
+        )
     }
 
     #[inline]
     fn processor(&mut self) -> Processor<'_> {
-        let Self { stack, rx, packets, syn_limits, heads, tx, queues, stats, segmenter, .. } = self;
+        let Self {
+            stack, rx, packets, admitter, heads, tx, queues, stats, meter, segmenter, ..
+        } = self;
         let budget = Budget { payer: PortId::UPLINK, grant: None, allowance: 0, cost: 0 };
-        let output = Output { now: self.now, tx, queues, stats, segmenter, budget };
+        let output = Output { now: self.now, tx, queues, stats, meter, segmenter, budget };
         let flowless_budget = self.flowless_budget;
         Processor {
             stack,
             rx,
             packets,
-            syn_limits,
+            admitter,
             heads,
             output,
             flowless_budget,
@@ -233,19 +275,19 @@ impl Shard {
 
     #[inline]
     fn wake_timers(&mut self) {
-        self.syn_limits.wake(self.now, &mut self.queues);
+        self.admitter.wake(self.now, &mut self.queues);
         for _ in 0..TIMER_BATCH {
             let Some(flow) = self.stack.poll_timer(self.now) else { return };
             self.queues.wake_flow(&self.stack, flow, Leg::Guest);
         }
     }
 
-    /// Ports pay for the time that their work took, the kernel's part included.
+    /// Ports pay for the time that their work took, the kernel's part included. Serving took `nanos`.
     #[inline]
-    fn settle(&mut self, nanos: u64, work: u32) {
-        self.queues
-            .settle(nanos, |port, nanos| self.stats.ports[port.index()].nanos += u64::from(nanos));
-        if work >= TURN_BUDGET {
+    fn settle(&mut self, end: u64, nanos: u64, [work, unblocked]: [u32; 2]) {
+        self.meter.end_turn(end, work >= TURN_BUDGET, &mut self.queues, &mut self.stats);
+        self.tx.end_rests(&self.meter);
+        if work + unblocked >= TURN_BUDGET {
             self.flowless_budget =
                 match nanos > FLOWLESS_TIME.max(FLOWLESS_TIME_PER_PORT * self.rx.ports() as u64) {
                     true => (self.flowless_budget * 3 / 4).max(LEAST_FLOWLESS),
@@ -265,7 +307,8 @@ impl Shard {
         }
         let pause =
             u32::try_from(quiet.as_micros() / 4).unwrap_or(u32::MAX).clamp(RETRY.0, RETRY.1);
-        let wake_at = (self.stack.next_timer().min(self.syn_limits.retry_at))
+        let wake_at = (self.stack.next_timer().min(self.admitter.retry_at))
+            .min(self.early.next_expiry)
             .min(self.rx.arm(self.now))
             .min(self.tx.arm(self.now, self.now + pause, self.queues.awaited()));
         Duration::from_micros(wake_at.since(self.now).into())
@@ -298,7 +341,9 @@ impl Shard {
         self.stack.configure(self.now, id, settings.stack);
         self.stack.set_offload_routed(id, settings.offloads_routed);
         self.queues.set_port_weight(id, settings.weight);
-        self.syn_limits.set_enabled(id, settings.admission && self.queues.has_weights());
+        self.meter.set_weight(id, if self.queues.has_weights() { settings.weight } else { 1 });
+        let admission = if self.queues.has_weights() { settings.admission } else { Admission::Off };
+        self.admitter.set_mode(id, admission);
         self.rx.set_coalescing(id, settings.coalesces);
         self.shared.set_rate(id, settings.rate);
         let port = &mut self.tx[id];
@@ -310,7 +355,7 @@ impl Shard {
         port.large_frames.are_off = settings.cuts_all;
         if let Err(place) = self.tx.known.binary_search_by_key(&id.0, |known| known.0) {
             self.tx.known.insert(place, id);
-            self.packets.shares.reserve_for(&self.tx.known);
+            self.packets.reserve_for(&self.tx.known);
             self.packets.disown(id);
         }
     }
@@ -339,7 +384,7 @@ impl Shard {
         self.shared.set_rate(id, 0);
         (self.tx[id].is_shaped, self.stats.ports[id.index()]) = (false, Traffic::default());
         self.tx.known.retain(|&known| known != id);
-        self.packets.shares.reserve_for(&self.tx.known);
+        self.packets.reserve_for(&self.tx.known);
         self.capture(id).take()
     }
 
@@ -384,7 +429,7 @@ impl Shard {
 
     /// Takes a short frame as if a port had sent it.
     pub fn inject(&mut self, id: PortId, frame: [u8; 60]) {
-        let (mut classifier, _, stats) = self.classifier();
+        let (mut classifier, _, stats, _) = self.classifier();
         classifier.inject(id, &frame, stats);
     }
 

@@ -9,6 +9,8 @@ use tcps_stack::{
     Segmenter,
 };
 
+use super::large_frames::Sender;
+use super::meter::Meter;
 use super::packet::Progress;
 use super::queues::Queues;
 use super::resource::Resource;
@@ -58,6 +60,7 @@ pub struct Output<'s> {
     pub tx: &'s mut Tx,
     pub queues: &'s mut Queues,
     pub stats: &'s mut Stats,
+    pub meter: &'s mut Meter,
     pub segmenter: &'s mut Segmenter,
     pub budget: Budget,
 }
@@ -98,11 +101,23 @@ impl Output<'_> {
     /// [`Tx::send`] does.
     #[inline(always)]
     pub fn put(&mut self, from: Option<PortId>, batch: Batch) -> Result<usize, Resource> {
+        self.put_as(from, from.map(Sender::Port), batch)
+    }
+
+    #[inline(always)]
+    fn put_as(
+        &mut self,
+        from: Option<PortId>,
+        sender: Option<Sender>,
+        batch: Batch,
+    ) -> Result<usize, Resource> {
         let (count, to) = (self.tx.send(self.now, batch, self.stats)?, Resource::To(batch.to));
-        // The flow's own shard watches, since it also sees the guest's ACKs.
-        let large_frames = &mut self.tx[batch.to].large_frames;
-        if large_frames.wants(&batch.frames[0]) && from.is_some() && !batch.to.is_uplink() {
-            large_frames.on_sent(self.now, &batch.frames[..count]);
+        if batch.to.is_uplink() {
+            let units = 1 + batch.frames[0].len() as u32 / BYTES_PER_UNIT;
+            self.meter.unflushed.add(self.budget.payer, count as u32 * units);
+        } else if let Some(sender) = sender {
+            // The flow's own shard watches, since it also sees the guest's ACKs.
+            self.tx[batch.to].large_frames.on_sent(self.now, sender, &batch.frames[..count]);
         }
         if self.tx[batch.to].is_shaped || self.queues.is_awaited(to) {
             self.charge(to, &batch.frames[..count], from.is_some());
@@ -122,7 +137,7 @@ impl Output<'_> {
         body: Spans,
         progress: &mut Progress,
     ) -> Result<(), Stop> {
-        if progress.pieces > 0 || !self.tx[to].accepts(self.now, frame) {
+        if progress.pieces > 0 || !self.tx[to].accepts(self.now, frame, from) {
             return self.put_pieces((from, to), frame, body, progress);
         }
         let frames = &[Outgoing { offload: frame.offload(), head: frame.head(), body }];
@@ -276,7 +291,11 @@ impl Links for FlowOutput<'_, '_> {
                     head = finished;
                 }
                 let frames = &[Outgoing { offload, head, body: Spans::new(&spans) }];
-                self.output.put(from, Batch { to, tag: self.tag, gap, frames })
+                self.output.put_as(
+                    from,
+                    Some(Sender::Stack),
+                    Batch { to, tag: self.tag, gap, frames },
+                )
             });
         outcome.map(drop).map_err(|resource| {
             self.blocked[usize::from(to != self.ports[0])] = Some(resource);
@@ -293,7 +312,7 @@ impl Links for FlowOutput<'_, '_> {
     }
 
     fn burst(&self, to: PortId) -> u32 {
-        match self.output.tx[to].large_frames.are_allowed(self.output.now) {
+        match self.output.tx[to].large_frames.are_allowed(self.output.now, Sender::Stack) {
             true => self.output.burst(self.source(to), to),
             false => 0,
         }

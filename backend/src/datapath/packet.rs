@@ -9,18 +9,21 @@ use arrayvec::ArrayVec;
 use tcps_sched::{Class, QueueId};
 use tcps_stack::{
     DropReason, Frame, HEAD_LEN, Instant, Offload, Payload, PortId, Route, RunKey, SharedQueue,
-    Shares, Socket, Target,
+    Socket, Target,
 };
 
+use super::room::{Line, Room};
 use crate::dev::held::Held;
 use crate::dev::span::{Span, Spans};
 
-/// The most runs, and parked frames, of a shard.
-pub const MAX_RUNS: u32 = 16384;
+/// The most frames that wait in a shard.
+const MAX_FRAMES: u32 = 65536;
+/// Each of those may have to be parked, and one more is being classified.
+pub const MAX_RUNS: u32 = MAX_FRAMES + 1;
 /// The most frames in a run.
 pub const MAX_RUN_LEN: usize = 64;
 const BLOCK: usize = 4096;
-const BLOCKS: usize = 8192;
+const BLOCKS: usize = 16384;
 /// Enough for the largest frame.
 const BLOCKS_PER_FRAME: usize = 17;
 
@@ -42,9 +45,9 @@ pub struct InRing {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Place {
     Ring(InRing),
-    /// Its first frame is in its head and in blocks that this port pays for. The rest follow `next`.
+    /// Its first frame is in its head and in blocks that this line pays for. The rest follow `next`.
     Parked {
-        payer: PortId,
+        payer: Line,
         next: Option<RunId>,
     },
     /// All that is left of it is to be dropped, for this reason.
@@ -75,6 +78,8 @@ pub struct Progress {
 pub struct Run {
     pub route: Route,
     pub place: Place,
+    /// Where its frames count, once it is in a queue.
+    pub line: Line,
     /// The frames that are left, of which `frame` is the first.
     pub count: u16,
     pub arrived: Instant,
@@ -93,7 +98,9 @@ pub struct Packets {
     free_runs: Vec<RunId>,
     blocks: Box<[u8]>,
     free_blocks: Vec<u16>,
-    pub shares: Shares<4>,
+    /// A frame takes its place when it is queued, and its blocks when it is parked.
+    pub places: Room,
+    block_room: Room,
 }
 
 /// What follows the head of a held frame.
@@ -122,8 +129,14 @@ impl Packets {
             free_runs: Vec::with_capacity(MAX_RUNS as usize),
             blocks: vec![0; BLOCKS * BLOCK].into(),
             free_blocks: (0..BLOCKS as u16).rev().collect(),
-            shares: Shares::new(BLOCKS as u32),
+            places: Room::new(MAX_FRAMES),
+            block_room: Room::new(BLOCKS as u32),
         }
+    }
+
+    pub fn reserve_for(&mut self, ports: &[PortId]) {
+        self.places.reserve_for(ports);
+        self.block_room.reserve_for(ports);
     }
 
     #[inline]
@@ -198,13 +211,13 @@ impl Packets {
 
     /// Makes a run independent of its ring. The frames that there is no room for are lost.
     pub fn park(&mut self, id: RunId, held: &Held) {
-        let Run { place: Place::Ring(InRing { number, .. }), count, route, ref frame, .. } =
+        let Run { place: Place::Ring(InRing { number, .. }), count, line, ref frame, .. } =
             self.runs[id as usize]
         else {
             return;
         };
         let (key, mut last) = (RunKey::of(frame), id);
-        self.copy_out(id, route.owner, body_of(held, number));
+        self.copy_out(id, line, body_of(held, number));
         for number in (1..count).map(|index| number.wrapping_add(index.into())) {
             let Place::Parked { payer, .. } = self.runs[last as usize].place else { return };
             let Some(next) = self.allocate() else { return };
@@ -241,15 +254,15 @@ impl Packets {
         }
     }
 
-    /// Moves what follows the head of a run's first frame to blocks that a port pays for.
-    pub fn copy_out(&mut self, id: RunId, payer: PortId, body: Spans) {
+    /// Moves what follows the head of a run's first frame to blocks that a line pays for.
+    pub fn copy_out(&mut self, id: RunId, payer: Line, body: Spans) {
         let (run, len) = (&mut self.runs[id as usize], body.len());
         let count = len.div_ceil(BLOCK);
-        if count as u32 > self.shares.room(payer) {
+        if count as u32 > self.block_room.left(payer) {
             run.place = Place::Lost(DropReason::NoMemory);
             return;
         }
-        self.shares.take(payer, count as u32);
+        self.block_room.take(payer, count as u32);
         run.place = Place::Parked { payer, next: None };
         run.blocks.extend(self.free_blocks.drain(self.free_blocks.len() - count..));
         for (offset, &block) in (0..len).step_by(BLOCK).zip(&run.blocks) {
@@ -264,7 +277,7 @@ impl Packets {
     fn free_blocks(&mut self, id: RunId) {
         let run = &mut self.runs[id as usize];
         if let (Place::Parked { payer, .. }, count @ 1..) = (run.place, run.blocks.len()) {
-            self.shares.give_back(payer, count as u32);
+            self.block_room.give_back(payer, count as u32);
             self.free_blocks.extend(run.blocks.drain(..));
         }
     }
@@ -289,6 +302,7 @@ impl Packets {
                 sign: None,
             },
             place: Place::Lost(DropReason::NoMemory),
+            line: Line::of_port(port),
             count: 0,
             arrived: Instant(0),
             queue: QueueId(0),

@@ -12,13 +12,13 @@ use tcps_stack::{
     Verdict,
 };
 
+use super::admission::Admitter;
 use super::output::{BYTES_PER_UNIT, Budget, FlowOutput, Output, Stop};
 use super::packet::{MAX_RUN_LEN, Packets, Pieces, Place, Run, RunId, Stage};
 use super::queues;
 use super::resource::Resource;
 use super::rx::Rx;
 use super::shared::Event;
-use super::syn_limit::SynLimits;
 use super::tx::Batch;
 use crate::dev::held::Held;
 use crate::dev::queue::{Envelope, Outgoing};
@@ -38,7 +38,7 @@ pub struct Processor<'s> {
     pub stack: &'s mut Stack<'static>,
     pub rx: &'s mut Rx,
     pub packets: &'s mut Packets,
-    pub syn_limits: &'s mut SynLimits,
+    pub admitter: &'s mut Admitter,
     pub heads: &'s mut Heads,
     pub output: Output<'s>,
     /// The part of [`TURN_BUDGET`] that frames of no connection may have.
@@ -65,6 +65,8 @@ impl Processor<'_> {
         let has_more = sent.is_some_and(|(_, (status, _))| status.unfinished)
             || (has_frames && matches!(stop, None | Some(Stop::Yield)));
         queues.finish(turn, cost, has_more);
+        self.output.meter.served.add(payer, cost);
+        self.output.meter.lap.add(payer, 1);
         // A queue that was given a resource stays in line for it, or it would lose its place.
         let resource = match stop {
             Some(Stop::Blocked(resource)) => Some(resource),
@@ -124,7 +126,7 @@ impl Processor<'_> {
         }
 
         if matches!(run.stage, Stage::Admitted | Stage::Sorted) {
-            let verdict = handle(run, body, self.stack, self.syn_limits, output)?;
+            let verdict = handle(run, body, self.stack, self.admitter, output)?;
             if run.route.target == Target::Flood {
                 ask_for_groups(self.stack, run.route.ingress, output);
             }
@@ -148,7 +150,7 @@ impl Processor<'_> {
         let from = Some(ingress).filter(|_| run.stage != Stage::Delivery);
         let goes_whole = run.count > 1
             && run.progress.pieces == 0
-            && output.tx[to].accepts(output.now, &run.frame)
+            && output.tx[to].accepts(output.now, &run.frame, from)
             && stack.forwards_alike(&run.route, &run.frame);
         let outcome = output.check(from, to).map_err(Stop::Blocked).and_then(|()| {
             if !goes_whole {
@@ -179,9 +181,10 @@ impl Processor<'_> {
     #[inline]
     fn retire(&mut self, id: RunId, count: u16) {
         let run = self.packets.get(id);
-        let (place, is_last) = (run.place, count == run.count);
+        let (place, line, is_last) = (run.place, run.line, count == run.count);
         self.output.stats.classes[run.class as usize].depth -= u32::from(count);
         self.output.queues.dequeue(run.queue, count, is_last);
+        self.packets.places.give_back(line, count.into());
         if is_last {
             self.packets.remove(id);
         } else {
@@ -197,15 +200,17 @@ impl Processor<'_> {
         let (run, output) = (self.packets.get(id), &mut self.output);
         let to = if let Target::Port(to) = run.route.target { to } else { run.route.ingress };
         output.queues.dequeue(run.queue, run.count, true);
-        let lost = run.count - output.queues.enqueue_output(to, id, run);
+        let lost = run.count - output.queues.enqueue_output(to, id, run, run.count);
         output.stats.on_dropped(to, DropReason::QueueFull, lost);
         output.stats.classes[run.class as usize].depth -= u32::from(lost);
         output.budget.charge(1, 0);
         run.count -= lost;
+        let line = run.line;
         if run.count == 0 {
             self.rx.on_done(run.place);
             self.packets.remove(id);
         }
+        self.packets.places.give_back(line, lost.into());
     }
 
     /// Returns how the flow stands, and what has stopped it on each leg.
@@ -228,14 +233,14 @@ fn handle(
     run: &mut Run,
     body: Spans,
     stack: &mut Stack,
-    syn_limits: &mut SynLimits,
+    admitter: &mut Admitter,
     output: &mut Output,
 ) -> Result<Verdict, Stop> {
     let (now, is_sorted) = (output.now, run.stage == Stage::Sorted);
     if !is_sorted {
         stack.sort(now, &mut run.route, &run.frame);
     }
-    match syn_limits.check(now, &run.route, &run.frame, run.arrived) {
+    match admitter.check(now, &run.route, &run.frame, run.arrived) {
         Some(Ok(())) => {}
         Some(Err(reason)) => return Ok(Verdict::Drop(reason)),
         None => return Err(Stop::Later),
@@ -245,7 +250,9 @@ fn handle(
         output.queues.wake_flow(stack, flow, leg);
     }
     let ingress = run.route.ingress;
-    if let Some(takes) = output.tx[ingress].large_frames.on_received(now, run.frame.head()) {
+    if let Some(takes) =
+        output.tx[ingress].large_frames.on_received(now, run.route.target, run.frame.head())
+    {
         output.tx.shared.tell(Event::LargeFrames(ingress, takes));
     }
     run.stage = Stage::Handled;

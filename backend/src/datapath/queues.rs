@@ -10,28 +10,30 @@
 use tcps_sched::{Class, Demand, Placement, QueueId, Scheduler, Turn};
 use tcps_stack::{
     BOUND_SOCKETS, Backlog, FlowId, Leg, Limits, MAX_PORTS, PortId, Route, Shard, SharedQueue,
-    Socket, Stack,
+    Socket, Stack, Target,
 };
 
 use super::packet::{MAX_RUNS, Run, RunId};
 use super::resource::{Resource, Supply};
 use crate::config::Policy;
 
-/// Frames in one socket's queue, and in all of one port's. Half of those are kept for connections.
+/// Frames in one socket's queue.
 const QUEUE_LEN: u16 = 512;
-const PORT_FRAMES: u32 = 2048;
-/// Frames in a queue that many sockets share by design.
+/// Frames in a queue that many sockets share by design. A listener's is one, as large as Linux's backlog.
 const LONG_QUEUE_LEN: u16 = 4096;
+/// The other guests for which a guest's frames of no socket can wait at once, each in a queue.
+const NEIGHBOURS: usize = 16;
 
 /// A UDP socket with this many frames of at least this size waiting gets more than it can take.
 const OVERLOAD: (u16, usize) = (48, 16 << 10);
 
-/// Each port has one set of queues for each direction. The flows' queues follow.
+/// Each port has one set of queues for each direction. The queues for neighbours follow, and the flows'.
 const BOUND: u32 = SharedQueue::COUNT as u32;
 const HANDOFF: u32 = BOUND + BOUND_SOCKETS as u32;
 const OUTPUT: u32 = HANDOFF + 1;
 const SET: u32 = OUTPUT + 1;
-const FIRST_FLOW_QUEUE: u32 = 2 * MAX_PORTS as u32 * SET;
+const FIRST_NEIGHBOUR_QUEUE: u32 = 2 * MAX_PORTS as u32 * SET;
+const FIRST_FLOW_QUEUE: u32 = FIRST_NEIGHBOUR_QUEUE + (MAX_PORTS * NEIGHBOURS) as u32;
 /// The one queue of `base`.
 const SHARED: QueueId = QueueId(0);
 
@@ -50,6 +52,9 @@ pub struct Queues {
     scheduler: Scheduler,
     policy: Policy,
     serves_all_classes: bool,
+    /// By guest: whom each of its sockets' queues, and of its queues for neighbours, was last used for.
+    sockets: Box<[[Target; BOUND_SOCKETS]; MAX_PORTS]>,
+    neighbours: Box<[[PortId; NEIGHBOURS]; MAX_PORTS]>,
     /// The resources that queues may be blocked on, each with its rounds of being available.
     awaited: Vec<(Resource, u8)>,
     /// The weight of a socket that shows no backlog.
@@ -97,6 +102,8 @@ impl Queues {
             plain_weight,
             policy,
             serves_all_classes,
+            sockets: Box::new([[Target::Flood; BOUND_SOCKETS]; MAX_PORTS]),
+            neighbours: Box::new([[PortId::GONE; NEIGHBOURS]; MAX_PORTS]),
             awaited,
             visited: 0,
             is_visiting: false,
@@ -124,41 +131,47 @@ impl Queues {
             .set_tenant_weight(port.0.into(), if self.has_weights() { weight } else { 1 });
     }
 
-    /// Puts a run in the queue for its route. Returns how many of its frames there is room for.
+    /// Puts up to `most` frames of a run in the queue for its route. Returns how many there is room for.
     #[inline]
-    pub fn enqueue(&mut self, stack: &Stack, id: RunId, run: &mut Run) -> u16 {
-        let route = &run.route;
-        let set = |place| in_set(route.owner, route.ingress.is_uplink(), place);
-        let (queue, limit, port_limit) = match route.socket {
-            Socket::Elsewhere(_) => (set(HANDOFF), LONG_QUEUE_LEN, PORT_FRAMES),
-            _ if !self.sorts_early() => (SHARED, LONG_QUEUE_LEN, PORT_FRAMES),
-            Socket::Flow(flow, leg) => (of_flow(flow, leg), QUEUE_LEN, PORT_FRAMES),
-            Socket::Shared(SharedQueue::Control) => {
-                (set(SharedQueue::Control as u32), QUEUE_LEN / 2, PORT_FRAMES)
+    pub fn enqueue(&mut self, stack: &Stack, id: RunId, run: &mut Run, most: u16) -> u16 {
+        let (route, is_from_wire) = (&run.route, run.route.ingress.is_uplink());
+        let set = |place| in_set(route.owner, is_from_wire, place);
+        let socket = match route.socket {
+            Socket::Datagram(n) if !is_from_wire && !self.claim(route, n) => {
+                Socket::Shared(SharedQueue::Datagram)
             }
-            Socket::Shared(kind) => (set(kind as u32), QUEUE_LEN, PORT_FRAMES / 2),
-            Socket::Listener(n) | Socket::Datagram(n) => {
-                (set(BOUND + u32::from(n)), QUEUE_LEN, PORT_FRAMES / 2)
-            }
+            socket => socket,
         };
-        let port_room = match self.has_weights() {
-            true => port_limit.saturating_sub(self.scheduler.items_of(route.owner.0.into())) as u16,
-            false => u16::MAX,
+        let (queue, limit) = match (socket, route.target) {
+            (Socket::Elsewhere(_), _) => (set(HANDOFF), LONG_QUEUE_LEN),
+            _ if !self.sorts_early() => (SHARED, LONG_QUEUE_LEN),
+            (Socket::Flow(flow, leg), _) => (of_flow(flow, leg), QUEUE_LEN),
+            (Socket::Datagram(n), _) => (set(BOUND + u32::from(n)), QUEUE_LEN),
+            (Socket::Listener(n), _) => (set(BOUND + u32::from(n)), LONG_QUEUE_LEN),
+            (Socket::Shared(_), Target::Port(to)) if !is_from_wire && !to.is_uplink() => {
+                let Some(queue) = self.for_neighbour(route.owner, to) else {
+                    return self.enqueue_output(to, id, run, most);
+                };
+                (queue, LONG_QUEUE_LEN)
+            }
+            (Socket::Shared(kind @ SharedQueue::Control), _) => (set(kind as u32), QUEUE_LEN / 2),
+            (Socket::Shared(kind @ SharedQueue::Listener), _) => (set(kind as u32), LONG_QUEUE_LEN),
+            (Socket::Shared(kind), _) => (set(kind as u32), QUEUE_LEN),
         };
         let placement = match self.scheduler.front(queue) {
             Some(_) => self.scheduler.placement(queue),
             None => self.place(stack, queue, route),
         };
         (run.queue, run.class) = (queue, placement.class);
-        self.scheduler.enqueue_run(queue, placement, id, run.count.min(port_room), limit)
+        self.scheduler.enqueue_run(queue, placement, id, most, limit)
     }
 
     /// The same for a run that needs only to be sent, and its destination's queue.
-    pub fn enqueue_output(&mut self, to: PortId, id: RunId, run: &mut Run) -> u16 {
+    pub fn enqueue_output(&mut self, to: PortId, id: RunId, run: &mut Run, most: u16) -> u16 {
         let (queue, placement) = (in_set(to, false, OUTPUT), self.placement(Class::Ready, to));
         self.scheduler.set_demand(queue, self.weight(None));
         (run.queue, run.class) = (queue, Class::Ready);
-        self.scheduler.enqueue_run(queue, placement, id, run.count, 2 * QUEUE_LEN)
+        self.scheduler.enqueue_run(queue, placement, id, most, 2 * QUEUE_LEN)
     }
 
     /// The oldest run of a queue.
@@ -227,11 +240,17 @@ impl Queues {
         }
     }
 
-    /// Shares the time of the latest turns among their ports, and shows `each` every port's part.
+    /// The weights of the ports that compete for the PPE, together with those of `others`.
+    pub fn competing_weight(&self, others: impl Iterator<Item = (PortId, u32)>) -> u64 {
+        let outside = others.filter(|(port, _)| !self.scheduler.competes(port.0.into()));
+        self.scheduler.competing_weight()
+            + outside.map(|(_, weight)| u64::from(weight)).sum::<u64>()
+    }
+
+    /// Makes a port's queues wait for time that it has used.
     #[inline]
-    pub fn settle(&mut self, nanos: u64, mut each: impl FnMut(PortId, u32)) {
-        let nanos = nanos.try_into().unwrap_or(u32::MAX);
-        self.scheduler.settle(nanos, |tenant, nanos| each(PortId(tenant as u8), nanos));
+    pub fn charge_time(&mut self, port: PortId, nanos: u32) {
+        self.scheduler.charge(port.0.into(), nanos);
     }
 
     /// Has a queue that has just had a turn wait for a resource, or for none.
@@ -342,6 +361,29 @@ impl Queues {
         self.scheduler.weight(of_flow(flow, Leg::Guest))
     }
 
+    /// Whether a guest's UDP socket can have the queue of its number. Frames of a socket that had that
+    /// number before may still wait there for another destination.
+    #[inline]
+    fn claim(&mut self, route: &Route, number: u8) -> bool {
+        let used_for = &mut self.sockets[route.owner.index()][usize::from(number)];
+        let queue = in_set(route.owner, false, BOUND + u32::from(number));
+        if *used_for != route.target && self.scheduler.front(queue).is_none() {
+            *used_for = route.target;
+        }
+        *used_for == route.target
+    }
+
+    /// A queue in which a guest's frames for another wait behind none for a third.
+    fn for_neighbour(&mut self, guest: PortId, to: PortId) -> Option<QueueId> {
+        let queue =
+            |at: usize| QueueId(FIRST_NEIGHBOUR_QUEUE + (guest.index() * NEIGHBOURS + at) as u32);
+        let used_for = &mut self.neighbours[guest.index()];
+        let at = (used_for.iter().position(|&it| it == to))
+            .or_else(|| (0..NEIGHBOURS).find(|&at| self.scheduler.front(queue(at)).is_none()))?;
+        used_for[at] = to;
+        Some(queue(at))
+    }
+
     #[inline]
     fn block_as(&mut self, queue: QueueId, placement: Placement, resource: Option<Resource>) {
         self.scheduler.wait_at(queue, placement, resource.map(Resource::index));
@@ -381,6 +423,7 @@ impl Queues {
                 }
                 return self.place_flow(stack, flow, leg);
             }
+            _ if queue.0 >= FIRST_NEIGHBOUR_QUEUE => (Class::Ready, self.weight(None)),
             Socket::Shared(SharedQueue::Forwarding) => (Class::Forwarding, URGENT_WEIGHT),
             Socket::Shared(SharedQueue::Control) => (Class::Control, URGENT_WEIGHT),
             Socket::Elsewhere(_) => (Class::Ready, URGENT_WEIGHT),

@@ -2,7 +2,7 @@
 //! slots back.
 //!
 //! A ring's slots go back in order, so one blocked run holds up all that follow it. A guest is slowed
-//! down by that for a short while. After that, or when an uplink's ring is half full, the run is parked,
+//! down by that for a short while, unless frames for another port follow. After that, or when an uplink's ring is half full, the run is parked,
 //! unless its queue [sheds](Queues::sheds) it.
 
 use std::collections::VecDeque;
@@ -10,8 +10,11 @@ use std::os::fd::BorrowedFd;
 
 use tcps_stack::{DropReason, Instant, MAX_PORTS, Micros, PortId};
 
+use super::meter::Meter;
 use super::packet::{InRing, Packets, Place, RunId};
 use super::queues::Queues;
+use super::resource::Resource;
+use super::room::Line;
 use super::shared::{Event, SharedState};
 use super::stats::{Stats, Traffic};
 use crate::dev::held::Held;
@@ -20,6 +23,8 @@ use crate::dev::queue::{Fault, RxQueue};
 /// Frames taken in one turn from a ring whose sender waits, and from one that would overflow.
 const BATCH: usize = 64;
 const LOSSY_BATCH: usize = 256;
+/// Polling this many empty rings takes about as long as reading the clock.
+const FEW_RINGS: usize = 4;
 /// The longest that a blocked run keeps a guest's ring waiting.
 pub const HOLD_LIMIT: Micros = 2000;
 
@@ -40,6 +45,16 @@ pub struct Taken {
     pub run: Option<RunId>,
     /// The frame's virtio header contradicts it.
     pub has_bad_header: bool,
+    /// Who pays for them, and where they go.
+    pub line: Line,
+}
+
+impl Taken {
+    /// For frames that need their place no more.
+    #[inline]
+    pub fn none(line: Line, count: u16) -> Self {
+        Self { count, run: None, has_bad_header: false, line }
+    }
 }
 
 struct Ticket {
@@ -55,28 +70,34 @@ pub struct Source {
     /// One for each run or dropped frame that is held, oldest first, and the number of the oldest.
     tickets: VecDeque<Ticket>,
     first_ticket: u32,
+    /// The destination of the latest frames, and the tickets since the first for it.
+    latest: (PortId, usize),
+    /// Its latest poll has brought frames.
+    is_busy: bool,
     pub fault: Option<Fault>,
 }
 
 impl Source {
     pub fn new(queue: Box<dyn RxQueue>) -> Self {
         let tickets = VecDeque::with_capacity(queue.held().room());
-        Self { is_lossless: queue.is_lossless(), queue, tickets, first_ticket: 0, fault: None }
+        let (is_lossless, latest) = (queue.is_lossless(), (PortId::GONE, 0));
+        Self { is_lossless, queue, tickets, first_ticket: 0, latest, is_busy: false, fault: None }
     }
 
     /// Gives back the oldest frames, as long as they are done with or `must_leave`. That is asked
-    /// with a run's ticket and the number of frames from there on.
+    /// with a run's ticket, the number of frames from there on, and whether any of those go elsewhere.
     fn release(
         &mut self,
         now: Instant,
         coalesce: bool,
         packets: &mut Packets,
-        must_leave: impl Fn(&mut Packets, &Ticket, usize) -> bool,
+        mut must_leave: impl FnMut(&mut Packets, &Ticket, usize, bool) -> bool,
     ) {
         let (held, mut count) = (self.queue.held(), 0);
         while let Some(ticket) = self.tickets.front() {
+            let is_in_the_way = self.tickets.len() > self.latest.1;
             match ticket.run {
-                Some(run) if must_leave(packets, ticket, held.len() - count) => {
+                Some(run) if must_leave(packets, ticket, held.len() - count, is_in_the_way) => {
                     packets.park(run, held)
                 }
                 Some(_) => break,
@@ -141,7 +162,7 @@ impl Rx {
     ) -> Vec<Source> {
         let port = &mut self.ports[id.index()];
         for source in &mut port.sources {
-            source.release(now, false, packets, |_, _, _| true);
+            source.release(now, false, packets, |_, _, _, _| true);
             if let Err(fault) = source.queue.receive(0) {
                 source.report(id, fault, self.shared);
             }
@@ -154,18 +175,28 @@ impl Rx {
         std::mem::replace(&mut port.sources, new)
     }
 
-    /// Takes a burst from each ring, and has `classify` take it apart. Returns how many frames came.
+    /// Takes a burst from each ring that is not barred, and has `classify` take it apart. Returns how many frames came.
     #[inline]
     pub fn poll(
         &mut self,
         now: Instant,
         stats: &mut Stats,
+        (meter, clock): (&mut Meter, &impl Fn() -> u64),
         mut classify: impl FnMut(&Burst, &mut Stats) -> Taken,
     ) -> usize {
-        let mut total = 0;
+        let (mut total, mut empty_rings) = (0, 0);
         for &id in &self.attached {
             let port = &mut self.ports[id.index()];
             for (index, source) in (0..).zip(&mut port.sources) {
+                if meter.is_barred(id) {
+                    break;
+                }
+                // A busy port does not pay alone for the idle ones before it.
+                if std::mem::take(&mut source.is_busy) && empty_rings > FEW_RINGS {
+                    meter.end_lap(clock());
+                    empty_rings = 0;
+                }
+                empty_rings += 1;
                 let count = match source.queue.receive(if source.is_lossless {
                     BATCH
                 } else {
@@ -193,7 +224,16 @@ impl Rx {
                     });
                     number = number.wrapping_add(taken.count.into());
                     has_bad_header |= taken.has_bad_header;
+                    let (to, alike) = source.latest;
+                    source.latest =
+                        (taken.line.to, if to == taken.line.to { alike + 1 } else { 1 });
+                    meter.lap.add(taken.line.payer, 1);
                 }
+                if is_lossless && id != PortId::GONE {
+                    meter.hold_liable(id);
+                }
+                meter.end_lap(clock());
+                (source.is_busy, empty_rings) = (true, 0);
                 if has_bad_header {
                     source.queue.reject_header();
                 }
@@ -224,31 +264,50 @@ impl Rx {
 
     /// Gives ring slots back, and parks the runs that have kept their rings waiting for too long.
     #[inline]
-    pub fn release(&mut self, now: Instant, packets: &mut Packets, queues: &Queues) {
+    pub fn release(
+        &mut self,
+        now: Instant,
+        packets: &mut Packets,
+        queues: &Queues,
+        meter: &mut Meter,
+    ) {
         self.pending.retain(|id| {
             let port = &mut self.ports[id.index()];
             port.is_pending = false;
             for source in &mut port.sources {
                 let (is_lossless, held) = (source.is_lossless, source.queue.held());
                 let half = (held.len() + held.room()) / 2;
-                source.release(now, port.coalesces, packets, |packets, ticket, behind| {
-                    // If a run waits only for the PPE, taking more would mean dropping more.
-                    let is_blocked = |run| !queues.is_runnable(packets.get(run).queue);
-                    match is_lossless {
-                        true => {
-                            now >= ticket.since + HOLD_LIMIT && ticket.run.is_some_and(is_blocked)
-                        }
-                        false if behind > half => {
-                            if let Some(run) = ticket.run.map(|run| packets.get(run))
-                                && queues.sheds(run)
-                            {
+                source.release(
+                    now,
+                    port.coalesces,
+                    packets,
+                    |packets, ticket, behind, is_in_the_way| {
+                        let Some(run) = ticket.run.map(|run| packets.get(run)) else { return true };
+                        let must_leave = match is_lossless {
+                            // If a run waits only for the PPE, taking more would mean dropping more.
+                            true if queues.is_runnable(run.queue) => false,
+                            true => {
+                                now >= ticket.since + HOLD_LIMIT
+                                    || (is_in_the_way
+                                        && matches!(
+                                            queues.blocked_on(run.queue),
+                                            Some(Resource::To(_))
+                                        ))
+                            }
+                            false => behind > half,
+                        };
+                        if must_leave {
+                            meter.lap.add(
+                                run.line.payer,
+                                u32::from(run.count) * run.frame.size() as u32,
+                            );
+                            if !is_lossless && queues.sheds(run) {
                                 run.place = Place::Lost(DropReason::QueueFull);
                             }
-                            true
                         }
-                        false => false,
-                    }
-                });
+                        must_leave
+                    },
+                );
                 port.is_pending |=
                     !source.tickets.is_empty() || source.queue.deadline() != Instant::NEVER;
             }

@@ -12,7 +12,8 @@ use tcps_stack::{
 };
 
 use super::handoff::Outbox;
-use super::large_frames::LargeFrames;
+use super::large_frames::{LargeFrames, Sender};
+use super::meter::Meter;
 use super::resource::{Resource, Supply};
 use super::shared::SharedState;
 use super::stats::Stats;
@@ -63,13 +64,15 @@ pub struct Port {
     full_since: Option<Instant>,
     was_stalled: bool,
     is_dirty: bool,
+    /// Its buffers have been costly to fill, so it takes nothing until it has paid for that.
+    is_resting: bool,
 }
 
 impl Port {
     /// Whether a frame can go to it as it is.
     #[inline]
-    pub fn accepts(&self, now: Instant, frame: &Frame) -> bool {
-        let offload = frame.offload();
+    pub fn accepts(&self, now: Instant, frame: &Frame, from: Option<PortId>) -> bool {
+        let (offload, sender) = (frame.offload(), Sender::Port(from.unwrap_or(PortId::GONE)));
         let Some(gso) = offload.gso else {
             let is_in_reach =
                 |(start, field): (u16, u16)| start.saturating_add(field) <= LAST_CHECKSUM_PLACE;
@@ -83,14 +86,14 @@ impl Port {
                     && offload.checksum.is_some()
                     && !gso.ecn
                     && frame.size() <= MOST_DATAGRAMS * usize::from(gso.size)
-                    && !self.large_frames.were_dropped()
+                    && !self.large_frames.were_dropped(sender)
             }
             GsoKind::Tcp4 | GsoKind::Tcp6 => self.offloads.accept(offload),
         };
         is_known
             && !frame.must_be_cut()
             && self.nic_segments.is_none_or(suits_nic)
-            && self.large_frames.are_allowed(now)
+            && self.large_frames.are_allowed(now, sender)
     }
 
     /// Whether it has taken nothing for so long that no switched frame waits for it.
@@ -104,7 +107,9 @@ impl Port {
 
     /// Whether a send that found no room is worth trying again.
     pub fn has_room(&mut self) -> bool {
-        self.home.is_some() && self.sinks.iter_mut().all(|sink| sink.queue.has_room())
+        self.home.is_some()
+            && !self.is_resting
+            && self.sinks.iter_mut().all(|sink| sink.queue.has_room())
     }
 
     /// The queue for a frame, if one on this shard will do. A flow stays with one.
@@ -144,6 +149,9 @@ pub struct Tx {
     pub known: Vec<PortId>,
     /// Those that are to be flushed. No other is visited at the end of a turn.
     dirty: Vec<PortId>,
+    /// Those that are resting, and the one that has just begun to.
+    resting: Vec<PortId>,
+    pub strained: Option<PortId>,
     /// A queue has asked to be flushed again soon.
     must_retry: bool,
     /// By shard.
@@ -158,6 +166,8 @@ impl Tx {
             ports: Box::new(std::array::from_fn(|_| Port::default())),
             known: Vec::with_capacity(MAX_PORTS),
             dirty: Vec::with_capacity(MAX_PORTS),
+            resting: Vec::with_capacity(MAX_PORTS),
+            strained: None,
             must_retry: false,
             outboxes,
         }
@@ -183,7 +193,7 @@ impl Tx {
     ) -> Result<usize, Resource> {
         let Batch { to, tag, gap, frames } = batch;
         let port = &mut self.ports[to.index()];
-        let home = port.home.ok_or(Resource::To(to))?;
+        let home = port.home.filter(|_| !port.is_resting).ok_or(Resource::To(to))?;
         let Some(at) = port.choose(&frames[0], home == self.place.index) else {
             return self.hand_off(home, Envelope::Deliver { to }, tag, frames, stats);
         };
@@ -195,6 +205,10 @@ impl Tx {
             stats.on_sent(now, to, &frames[..count]);
             (count, error)
         };
+        if sink.queue.take_strain() {
+            (port.is_resting, self.strained) = (true, Some(to));
+            self.resting.push(to);
+        }
         if count > 0 {
             (sink.gap, port.full_since, port.was_stalled) = (sink.gap.min(gap), None, false);
             self.mark_dirty(to);
@@ -233,28 +247,27 @@ impl Tx {
         }
     }
 
-    /// Publishes what was sent.
+    /// Publishes what was sent to the guests and to other shards. They can then be at work while the
+    /// uplinks' system calls take their time.
     #[inline]
-    pub fn flush(&mut self, now: Instant) {
+    pub fn flush_guests(&mut self, now: Instant) {
         self.outboxes.iter_mut().flatten().for_each(Outbox::flush);
         self.must_retry = false;
-        // Guests first: they can be at work while the uplinks' system calls take their time.
-        for uplinks in [false, true] {
-            self.dirty.retain(|id| {
-                let port = &mut self.ports[id.index()];
-                if id.is_uplink() == uplinks {
-                    port.is_dirty = false;
-                    for Sink { queue, gap, .. } in &mut port.sinks {
-                        let gap =
-                            Some(std::mem::replace(gap, Micros::MAX)).filter(|_| port.coalesces);
-                        let must_retry = !queue.flush(now, gap);
-                        self.must_retry |= must_retry;
-                        port.is_dirty |= must_retry || queue.deadline() != Instant::NEVER;
-                    }
-                }
-                port.is_dirty
-            });
-        }
+        self.flush(now, false);
+    }
+
+    #[inline]
+    pub fn flush_uplinks(&mut self, now: Instant) {
+        self.flush(now, true);
+    }
+
+    /// Lets the resting ports go on that have paid.
+    #[inline]
+    pub fn end_rests(&mut self, meter: &Meter) {
+        self.resting.retain(|&id| {
+            self.ports[id.index()].is_resting = meter.is_barred(id);
+            meter.is_barred(id)
+        });
     }
 
     /// How a resource stands, for the queues that are blocked on it.
@@ -334,6 +347,23 @@ impl Tx {
     /// The frames for a port that the kernel has turned down since the last call.
     pub fn take_refused(&mut self, id: PortId) -> u64 {
         self[id].sinks.iter_mut().map(|sink| sink.queue.take_refused()).sum()
+    }
+
+    #[inline]
+    fn flush(&mut self, now: Instant, uplinks: bool) {
+        self.dirty.retain(|id| {
+            let port = &mut self.ports[id.index()];
+            if id.is_uplink() == uplinks {
+                port.is_dirty = false;
+                for Sink { queue, gap, .. } in &mut port.sinks {
+                    let gap = Some(std::mem::replace(gap, Micros::MAX)).filter(|_| port.coalesces);
+                    let must_retry = !queue.flush(now, gap);
+                    self.must_retry |= must_retry;
+                    port.is_dirty |= must_retry || queue.deadline() != Instant::NEVER;
+                }
+            }
+            port.is_dirty
+        });
     }
 
     #[inline]

@@ -109,6 +109,12 @@ pub trait TxQueue: Wakeup + Send {
         true
     }
 
+    /// Whether a frame since the last call has cost far more than usual, by the fault of the other
+    /// side's buffers. The queue takes no more until this is asked.
+    fn take_strain(&mut self) -> bool {
+        false
+    }
+
     /// The frames that the kernel has turned down since the last call.
     fn take_refused(&mut self) -> u64 {
         0

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
 use super::capture;
+use super::filter_entries::{self, FilterEntry};
 use super::flows::{self, Filter, Flow};
 use super::macs::{self, Mac};
 use super::report::{self, Report};
@@ -28,6 +29,13 @@ pub enum Request {
     Macs,
     /// A reply for each flow, and then [`Reply::Done`].
     Flows(Filter),
+    /// A reply for each entry, and then [`Reply::Done`].
+    FilterEntries {
+        port: String,
+    },
+    FlushFilter {
+        port: String,
+    },
     AddPort {
         port: PortSpec,
     },
@@ -62,6 +70,7 @@ pub enum Reply {
     Done,
     Report(Box<Report>),
     Flow(Box<Flow>),
+    FilterEntry(Box<FilterEntry>),
     Macs(Vec<Mac>),
     Error(String),
 }
@@ -120,6 +129,10 @@ fn obey(
         Request::Flows(filter) => {
             flows::list(manager, &filter, |flow| write(out, &Reply::Flow(flow.into())))?
         }
+        Request::FilterEntries { port } => filter_entries::list(manager, &port, |entry| {
+            write(out, &Reply::FilterEntry(entry.into()))
+        })?,
+        Request::FlushFilter { port } => filter_entries::flush(manager, &port)?,
         Request::AddPort { port } => manager.add_port(port)?,
         Request::SetPort { name, options } => manager.set_port(&name, &options)?,
         Request::RemovePort { name, departure } => manager.remove_port(&name, departure)?,

@@ -2,6 +2,7 @@
 
 mod capture;
 mod control;
+pub mod filter_entries;
 pub mod flows;
 mod http;
 pub mod macs;

@@ -45,8 +45,15 @@ fn run(seed: u64) {
     for (shard, (port, queues)) in (0..MAX_SHARDS).flat_map(|shard| PORTS.map(|port| (shard, port)))
     {
         let (stack, mut own) = (PortConfig { queues, ..PortConfig::default() }, Devices::default());
-        shards[shard]
-            .configure(port, Settings { weight: 1, admission: true, stack, ..Settings::default() });
+        shards[shard].configure(
+            port,
+            Settings {
+                weight: 1,
+                admission: crate::config::Admission::On,
+                stack,
+                ..Settings::default()
+            },
+        );
         for queue in
             (0..queues).filter(|&queue| usize::from(layout.of_queue(port, queue.into())) == shard)
         {

@@ -30,7 +30,12 @@ impl End {
             (VirtioDriver::new(), PortConfig { offload: true, ..PortConfig::default() });
         rig.plug(
             id,
-            Settings { admission: true, coalesces: true, stack, ..Settings::default() },
+            Settings {
+                admission: crate::config::Admission::On,
+                coalesces: true,
+                stack,
+                ..Settings::default()
+            },
             device,
         );
         Self { driver, station, seq: 0 }

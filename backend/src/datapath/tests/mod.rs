@@ -1,7 +1,9 @@
 //! Tests of a shard. None starts a thread or reads a clock.
 
+mod counter;
 pub mod fake;
 mod instructions;
+mod neighbours;
 mod rig;
 mod rings;
 mod stages;

@@ -39,7 +39,11 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(shards: usize) -> Self {
-        let limits = Limits { flows: 256, buffer_bytes: 4 << 20 };
+        Self::with(shards, 256, 4 << 20)
+    }
+
+    pub fn with(shards: usize, flows: u32, buffer_bytes: u32) -> Self {
+        let limits = Limits { flows, buffer_bytes: buffer_bytes as _ };
         let arenas = (0..shards).map(|_| vec![0; limits.arena_len()].leak()).collect();
         let shards =
             Shard::build(SharedState::new().unwrap(), Policy::Sched, limits, arenas, true).unwrap();

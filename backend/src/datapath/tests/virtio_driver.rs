@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use virtio_bindings::virtio_ring::{
-    VIRTIO_RING_F_EVENT_IDX, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE,
+    VIRTIO_RING_F_EVENT_IDX, VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE,
 };
 use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap};
 use vmm_sys_util::event::{EventFlag, new_event_consumer_and_notifier};
@@ -13,7 +13,7 @@ use vmm_sys_util::event::{EventFlag, new_event_consumer_and_notifier};
 use crate::dev::queue::Device;
 use crate::dev::virtio::memory::Memory;
 use crate::dev::virtio::net::{self, FEATURES};
-use crate::dev::virtio::ring::RingSetup;
+use crate::dev::virtio::ring::{MAX_DESCRIPTORS, RingSetup};
 
 pub const SIZE: u16 = 256;
 const BUFFER: u64 = 2048;
@@ -90,6 +90,23 @@ impl VirtioDriver {
         self.write(RING + PARTS[1] + 2, &self.chains.to_le_bytes());
     }
 
+    /// Points every transmit slot at one indirect table, whose descriptors have `len` bytes each.
+    pub fn with_long_chains(self, len: u32) -> Self {
+        self.share_table(RING, |_| len, 0);
+        self
+    }
+
+    /// The same for every receive slot. Only the table's last descriptor has room.
+    pub fn with_empty_buffers(self) -> Self {
+        self.share_table(0, |is_last| if is_last { BUFFER as u32 } else { 0 }, VRING_DESC_F_WRITE);
+        self
+    }
+
+    pub fn send_all_again(&mut self) {
+        self.chains = self.used(RING).wrapping_add(SIZE);
+        self.write(RING + PARTS[1] + 2, &self.chains.to_le_bytes());
+    }
+
     /// The frames that have come since the last call.
     pub fn receive(&mut self) -> Vec<Vec<u8>> {
         let mut frames = Vec::new();
@@ -99,6 +116,20 @@ impl VirtioDriver {
             frames.push(first[12..].iter().copied().chain(rest).collect());
         }
         frames
+    }
+
+    fn share_table(&self, ring: u64, len: impl Fn(bool) -> u32, flags: u32) {
+        let (table, count) = (ring + PARTS[3], MAX_DESCRIPTORS as u64);
+        let write =
+            |at: u64, words: [u64; 2]| self.write(at, words.map(u64::to_le_bytes).as_flattened());
+        for next in 1..=count {
+            let flags = flags | if next < count { VRING_DESC_F_NEXT } else { 0 };
+            let rest = u64::from(len(next == count)) | u64::from(flags) << 32 | next << 48;
+            write(table + 16 * (next - 1), [table + 16 * count, rest]);
+        }
+        for slot in 0..u64::from(SIZE) {
+            write(ring + 16 * slot, [table, (16 * count) | u64::from(VRING_DESC_F_INDIRECT) << 32]);
+        }
     }
 
     fn next_buffer(&mut self) -> Vec<u8> {

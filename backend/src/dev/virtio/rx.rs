@@ -63,6 +63,8 @@ impl VirtioRx {
             prefetch(start.wrapping_add(header_len), false);
             prefetch(start.wrapping_add(header_len + 63), false);
         });
+        // One call walks little more than the longest chain, so that other rings need not wait.
+        let mut walked = 0;
         for _ in 0..count {
             if let Some((head, buffer)) = self.ring.next_single(false) {
                 self.ring.take(head, 0);
@@ -71,7 +73,8 @@ impl VirtioRx {
                 unsafe { self.hold(Span::new(buffer.start, buffer.len).into()) };
             } else {
                 self.take_chain()?;
-                if self.is_bouncing {
+                walked += self.chain.len();
+                if self.is_bouncing || walked >= MAX_DESCRIPTORS {
                     break;
                 }
             }

@@ -16,6 +16,9 @@ use crate::dev::vnet_header;
 /// How many buffers are fetched into the cache at once.
 const PREFETCH_BATCH: u16 = 32;
 
+/// A usual driver's buffers for a frame have at most so many descriptors, and one more for so many bytes.
+const USUAL_DESCRIPTORS: (usize, usize) = (24, 512);
+
 const MAX_FRAME: usize = 65 << 10;
 
 /// A virtio header with `num_buffers`, in the low bytes of a word.
@@ -31,6 +34,7 @@ pub struct VirtioTx {
     irq: FrameIrq,
     /// The latest send found too few buffers, and none have been added since.
     starved: bool,
+    is_strained: bool,
     /// The buffers of the frame at hand, and the head and length of each of its chains.
     buffers: Vec<Buffer>,
     chains: Vec<(u16, usize)>,
@@ -55,6 +59,7 @@ impl VirtioTx {
             takes_large_datagrams,
             irq: FrameIrq::NEW,
             starved: false,
+            is_strained: false,
             buffers: Vec::with_capacity(MAX_DESCRIPTORS),
             chains: Vec::with_capacity(MAX_RING_SIZE.into()),
             copy: vec![0; MAX_FRAME],
@@ -127,7 +132,12 @@ impl VirtioTx {
     #[inline(never)]
     fn send_in_parts(&mut self, frame: &Outgoing) -> Result<(), SendError> {
         let mut left = self.header_len + frame.len();
-        self.gather(left).unwrap_or_else(|fault| {
+        if self.is_strained {
+            return Err(SendError::Full);
+        }
+        let found = self.gather(left);
+        self.is_strained = self.buffers.len() > USUAL_DESCRIPTORS.0 + left / USUAL_DESCRIPTORS.1;
+        found.unwrap_or_else(|fault| {
             self.ring.fail(fault);
             Err(SendError::Full)
         })?;
@@ -222,6 +232,10 @@ impl TxQueue for VirtioTx {
             self.ring.announce();
         }
         true
+    }
+
+    fn take_strain(&mut self) -> bool {
+        std::mem::take(&mut self.is_strained)
     }
 
     fn has_failed(&self) -> bool {

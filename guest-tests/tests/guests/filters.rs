@@ -39,7 +39,7 @@ fn write_config(bed: &Testbed, filter: &str, options: &str) {
     fs::write(bed.lab.path("tcps.toml"), text).unwrap();
 }
 
-fn filtered(filter: &str, options: &str, arguments: &str) -> Testbed {
+pub fn filtered(filter: &str, options: &str, arguments: &str) -> Testbed {
     let mut bed = Testbed::bare(Backend::TCPS, Wire::Veth).unwrap();
     write_config(&bed, filter, options);
     bed.start(&format!("--config tcps.toml {arguments}")).map(|()| bed).unwrap()

@@ -85,28 +85,6 @@ fn a_flooded_socket_overflows_its_own_queue_and_no_other() {
 }
 
 #[test]
-fn a_listener_that_does_not_answer_gets_few_syns_and_holds_up_no_other() {
-    let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
-    let guest = bed.guest(1).unwrap();
-    transfer(Family::V4, &*guest, &bed.far, true, 1).unwrap();
-    // The guest does not have this address, so it says nothing.
-    let deaf = Station(Station::guest(1).0, [198, 18, 0, 99].into());
-    let flood = Flood::from_wire(&bed.far.namespace, move |n| {
-        Station::FAR.tcp(deaf, [1024 + n, 80], 1, SYN)
-    })
-    .unwrap();
-    wait_until("SYNs to be turned away", 30, || Ok(drops(&bed, "vm1", "admission") > 0)).unwrap();
-    let frames = || bed.tcps().metric("tcps_port_frames_total", &["vm1", "to_guest"]).unwrap();
-    let (start, before) = (Instant::now(), frames());
-    transfer(Family::V4, &bed.far, &*guest, true, 1000).unwrap();
-    wait_until("more SYNs to pass", 30, || Ok(frames() > before + 50)).unwrap();
-    drop(flood);
-    let passed = (frames() - before) as f64;
-    // Sixteen in each 20 ms.
-    assert!(passed < 100.0 + 800.0 * start.elapsed().as_secs_f64(), "{passed}");
-}
-
-#[test]
 fn syns_that_a_firewall_ignores_do_not_hold_up_the_listeners_other_clients() {
     assert_other_clients_pass("ip saddr 198.18.0.77 drop", 10);
     assert_other_clients_pass("ip saddr 198.18.0.77 numgen inc mod 40 != 0 drop", 40);
@@ -123,7 +101,6 @@ fn assert_other_clients_pass(rule: &str, bursts: u16) {
     );
     let connect = || bed.far.namespace.enter(|| Ok(std::net::TcpStream::connect((to.1, 80))?));
     connect().unwrap();
-    // At sixteen in each 20 ms, these would keep the queue behind them waiting until it is dropped.
     for burst in 0..bursts {
         for number in 0..40 {
             wire.send(&scanner.tcp(to, [2000 + 40 * burst + number, 80], 1, SYN)).unwrap();

@@ -56,6 +56,28 @@ pub fn idle(table: &mut Table) -> Result<()> {
     Ok(())
 }
 
+/// Opens so many idle connections, which last as long as the jobs.
+pub fn hold(bed: &Testbed, guest: &NamespaceGuest, connections: usize) -> Result<Vec<Job>> {
+    let mut jobs = Vec::new();
+    for first in (0..connections).step_by(PER_PROCESS) {
+        let (endpoint, count) =
+            (bed.far.new_endpoint(Family::V4), PER_PROCESS.min(connections - first));
+        for (host, role, done) in [(&bed.far, "accept", "listening"), (&**guest, "open", "opened")]
+        {
+            let job =
+                host.spawn(&format!("\"$LOAD\" {role} {endpoint} count={count} hold=never"))?;
+            job.wait_for(done)?;
+            jobs.push(job);
+        }
+    }
+    let terminated = bed.tcps().metric("tcps_tcp_connections", &["terminated"])?;
+    anyhow::ensure!(
+        terminated == connections as u64,
+        "only {terminated} connections are terminated"
+    );
+    Ok(jobs)
+}
+
 struct Crowded {
     _jobs: Vec<Job>,
     guest: NamespaceGuest,
@@ -66,25 +88,9 @@ struct Crowded {
 impl Crowded {
     fn new(connections: usize) -> Result<Self> {
         let bed = Testbed::without_capture(Backend::TCPS, Wire::Veth)?;
-        let (guest, mut jobs) = (bed.guest(1)?, Vec::new());
+        let guest = bed.guest(1)?;
         let before = bed.tcps().process.own_memory()?;
-        for first in (0..connections).step_by(PER_PROCESS) {
-            let (endpoint, count) =
-                (bed.far.new_endpoint(Family::V4), PER_PROCESS.min(connections - first));
-            for (host, role, done) in
-                [(&bed.far, "accept", "listening"), (&*guest, "open", "opened")]
-            {
-                let job =
-                    host.spawn(&format!("\"$LOAD\" {role} {endpoint} count={count} hold=never"))?;
-                job.wait_for(done)?;
-                jobs.push(job);
-            }
-        }
-        let terminated = bed.tcps().metric("tcps_tcp_connections", &["terminated"])?;
-        anyhow::ensure!(
-            terminated == connections as u64,
-            "only {terminated} connections are terminated"
-        );
+        let jobs = hold(&bed, &guest, connections)?;
         let bytes_each = (bed.tcps().process.own_memory()? - before) as f64 / connections as f64;
         Ok(Self { _jobs: jobs, guest, bed, bytes_each })
     }

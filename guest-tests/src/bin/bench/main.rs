@@ -40,6 +40,8 @@ const SECTIONS: &[(&str, Section)] = &[
     ("wire", wire::run),
     ("idle", footprint::idle),
     ("filters", filters::run),
+    ("rules", filters::many_rules),
+    ("new-rule", filters::new_rule),
     ("paths", paths::goodput_on_bad_paths),
     ("fairness", paths::fairness),
     ("scale", footprint::scale),

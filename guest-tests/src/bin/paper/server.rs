@@ -38,8 +38,9 @@ impl Server {
                 _ => Testbed::bare(Backend::TCPS, Wire::Veth)?,
             };
             if name != "bridge" {
-                let arguments =
-                    format!("--uplink uplink --port vm1=vm1.sock --scheduler {name} --seccomp off");
+                let arguments = format!(
+                    "--uplink uplink --port vm1=vm1.sock,admission=strict --scheduler {name} --seccomp off"
+                );
                 bed.adopt(Tcps::start_under(&bed.lab, &bed.host, wrapper, &arguments)?);
             }
             // QEMU 10 lets both backends have MSI-X.

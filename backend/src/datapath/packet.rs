@@ -23,7 +23,7 @@ pub const MAX_RUNS: u32 = MAX_FRAMES + 1;
 /// The most frames in a run.
 pub const MAX_RUN_LEN: usize = 64;
 const BLOCK: usize = 4096;
-const BLOCKS: usize = 16384;
+const BLOCKS: usize = 24576;
 /// Enough for the largest frame.
 const BLOCKS_PER_FRAME: usize = 17;
 
@@ -129,8 +129,8 @@ impl Packets {
             free_runs: Vec::with_capacity(MAX_RUNS as usize),
             blocks: vec![0; BLOCKS * BLOCK].into(),
             free_blocks: (0..BLOCKS as u16).rev().collect(),
-            places: Room::new(MAX_FRAMES),
-            block_room: Room::new(BLOCKS as u32),
+            places: Room::new([MAX_FRAMES / 4 * 3, MAX_FRAMES / 4]),
+            block_room: Room::new([BLOCKS as u32 / 2; 2]),
         }
     }
 

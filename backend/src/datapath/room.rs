@@ -1,8 +1,8 @@
 //! How the room for waiting frames is shared.
 //!
-//! Each port has its [share](Shares). Its frames for one destination form a *line*, which may hold only
-//! as much as the port then has left. So may its lines to other guests together. What waits for slow
-//! destinations therefore leaves room for the rest.
+//! Frames from one guest to another have a pool of their own, so they never use up what their sender
+//! needs for the wire. Each port has its [share](Shares) of each pool. Its frames for one destination form
+//! a *line*, which may hold only as much as the port then has left.
 
 use tcps_stack::{MAX_PORTS, PortId, Route, SharedQueue, Shares, Socket, Target};
 
@@ -29,8 +29,8 @@ impl Line {
     }
 
     #[inline]
-    fn is_to_neighbour(self) -> bool {
-        self.to != self.payer && !self.to.is_uplink()
+    fn pool(self) -> usize {
+        (self.to != self.payer && !self.to.is_uplink()).into()
     }
 
     #[inline]
@@ -40,61 +40,43 @@ impl Line {
 }
 
 pub struct Room {
-    shares: Shares<4>,
+    pools: [Shares<4>; 2],
     /// By line.
     held: Vec<u32>,
-    /// By port, in its lines to other guests.
-    held_for_neighbours: [u32; MAX_PORTS],
 }
 
 impl Room {
-    pub fn new(total: u32) -> Self {
-        let held = vec![0; 2 * MAX_PORTS * MAX_PORTS];
-        Self { shares: Shares::new(total), held, held_for_neighbours: [0; MAX_PORTS] }
+    /// With the sizes of the pool for the wire, and of that for frames between guests.
+    pub fn new(sizes: [u32; 2]) -> Self {
+        Self { pools: sizes.map(Shares::new), held: vec![0; 2 * MAX_PORTS * MAX_PORTS] }
     }
 
     pub fn reserve_for(&mut self, ports: &[PortId]) {
-        self.shares.reserve_for(ports);
+        self.pools.iter_mut().for_each(|pool| pool.reserve_for(ports));
     }
 
     /// How much more a line may take.
     #[inline]
     pub fn left(&self, line: Line) -> u32 {
-        let room = self.shares.room(line.payer);
-        match self.held[line.index()] {
-            0 if line.is_to_neighbour() => self.left_in_passing(line),
-            _ if line.is_to_neighbour() => {
-                room.saturating_sub(self.held_for_neighbours[line.payer.index()]) / 2
-            }
-            held => room.saturating_sub(held) / 2,
-        }
+        self.left_in_passing(line).saturating_sub(self.held[line.index()]) / 2
     }
 
-    /// The same for frames that are not known to wait for their destination. They may go beyond the
-    /// limits of the lines, but leave a quarter of the port's share for the wire.
+    /// The same for frames that are not known to wait for their destination: all that their port has left.
     #[inline]
     pub fn left_in_passing(&self, line: Line) -> u32 {
-        let room = self.shares.room(line.payer);
-        match line.is_to_neighbour() {
-            true => (3 * room).saturating_sub(self.held_for_neighbours[line.payer.index()]) / 4,
-            false => room,
-        }
+        self.pools[line.pool()].room(line.payer)
     }
 
     /// `count` must be within what is left.
     #[inline]
     pub fn take(&mut self, line: Line, count: u32) {
-        self.shares.take(line.payer, count);
+        self.pools[line.pool()].take(line.payer, count);
         self.held[line.index()] += count;
-        self.held_for_neighbours[line.payer.index()] +=
-            if line.is_to_neighbour() { count } else { 0 };
     }
 
     #[inline]
     pub fn give_back(&mut self, line: Line, count: u32) {
-        self.shares.give_back(line.payer, count);
+        self.pools[line.pool()].give_back(line.payer, count);
         self.held[line.index()] -= count;
-        self.held_for_neighbours[line.payer.index()] -=
-            if line.is_to_neighbour() { count } else { 0 };
     }
 }

@@ -16,7 +16,7 @@ existingConfigMap: ""
 # Has a pod try the new `uplink` and `filters` before an upgrade changes anything. It needs a node of `nodeSelector`.
 checkBeforeUpgrade: true
 
-# One packet processing engine (PPE) runs on each CPU, and takes up to 450 MiB.
+# One packet processing engine (PPE) runs on each CPU, and takes up to 480 MiB.
 cpus: 1
 # Rounds `cpus` up to whole cores of two threads, for a kubelet with `full-pcpus-only`.
 fullCores: false

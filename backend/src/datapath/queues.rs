@@ -9,8 +9,8 @@
 
 use tcps_sched::{Class, Demand, Placement, QueueId, Scheduler, Turn};
 use tcps_stack::{
-    BOUND_SOCKETS, Backlog, FlowId, Leg, Limits, MAX_PORTS, PortId, Route, Shard, SharedQueue,
-    Socket, Stack, Target,
+    BOUND_SOCKETS, Backlog, FlowId, Frame, Leg, Limits, MAX_PORTS, PortId, Route, Shard,
+    SharedQueue, Socket, Stack, Target,
 };
 
 use super::packet::{MAX_RUNS, Run, RunId};
@@ -66,6 +66,14 @@ pub struct Queues {
 
 fn in_set(owner: PortId, from_wire: bool, place: u32) -> QueueId {
     QueueId((2 * u32::from(owner.0) + u32::from(from_wire)) * SET + place)
+}
+
+fn for_neighbour(guest: PortId, at: usize) -> QueueId {
+    QueueId(FIRST_NEIGHBOUR_QUEUE + (guest.index() * NEIGHBOURS + at) as u32)
+}
+
+fn is_ip(frame: &Frame) -> bool {
+    matches!(frame.head()[12..], [8, 0, ..] | [0x86, 0xdd, ..])
 }
 
 /// The queue of the SYNs from the wire for one of a guest's listeners, or for its others.
@@ -149,10 +157,18 @@ impl Queues {
             (Socket::Datagram(n), _) => (set(BOUND + u32::from(n)), QUEUE_LEN),
             (Socket::Listener(n), _) => (set(BOUND + u32::from(n)), LONG_QUEUE_LEN),
             (Socket::Shared(_), Target::Port(to)) if !is_from_wire && !to.is_uplink() => {
-                let Some(queue) = self.for_neighbour(route.owner, to) else {
+                let Some(queue) = self.claim_for_neighbour(route.owner, to) else {
                     return self.enqueue_output(to, id, run, most);
                 };
                 (queue, LONG_QUEUE_LEN)
+            }
+            // Protocols other than IP may count on a LAN to keep a sender's broadcasts behind its unicasts.
+            (Socket::Shared(kind @ SharedQueue::Forwarding), Target::Flood)
+                if !is_ip(&run.frame) =>
+            {
+                let mut own = (0..NEIGHBOURS).map(|at| for_neighbour(route.ingress, at));
+                let behind = own.find(|&queue| self.scheduler.front(queue).is_some());
+                (behind.unwrap_or(set(kind as u32)), QUEUE_LEN)
             }
             (Socket::Shared(kind @ SharedQueue::Control), _) => (set(kind as u32), QUEUE_LEN / 2),
             (Socket::Shared(kind @ SharedQueue::Listener), _) => (set(kind as u32), LONG_QUEUE_LEN),
@@ -374,9 +390,8 @@ impl Queues {
     }
 
     /// A queue in which a guest's frames for another wait behind none for a third.
-    fn for_neighbour(&mut self, guest: PortId, to: PortId) -> Option<QueueId> {
-        let queue =
-            |at: usize| QueueId(FIRST_NEIGHBOUR_QUEUE + (guest.index() * NEIGHBOURS + at) as u32);
+    fn claim_for_neighbour(&mut self, guest: PortId, to: PortId) -> Option<QueueId> {
+        let queue = |at: usize| for_neighbour(guest, at);
         let used_for = &mut self.neighbours[guest.index()];
         let at = (used_for.iter().position(|&it| it == to))
             .or_else(|| (0..NEIGHBOURS).find(|&at| self.scheduler.front(queue(at)).is_none()))?;

@@ -23,9 +23,37 @@ enum Step {
 struct Connection {
     is_outbound: bool,
     is_answered: bool,
-    /// By the direction of the FIN or the reset.
+    /// The guest has sent a SYN-ACK, and the handshake is over.
+    is_accepting: bool,
+    is_open: bool,
+    /// By the direction of the FIN or the reset. The guest's reset counts as both FINs.
     fins: [bool; 2],
     resets: [bool; 2],
+}
+
+impl Connection {
+    fn on_segment(&mut self, direction: Direction, flags: u8) {
+        let is_plain = flags & (SYN | RST) == 0;
+        let opens = is_plain
+            && !self.is_open
+            && match direction {
+                Out => self.is_answered && !self.is_accepting,
+                In => self.is_accepting,
+            };
+        // A reset that the guest has sent during the handshake has not ended it.
+        if opens && self.resets[Out as usize] {
+            (self.fins, self.resets[Out as usize]) = ([false; 2], false);
+        }
+        self.is_open |= opens || (is_plain && direction == In && self.is_outbound);
+        self.is_accepting |= flags == SYN | ACK && direction == Out && !self.is_outbound;
+        self.fins[direction as usize] |= flags & FIN != 0;
+        self.resets[direction as usize] |= flags == RST;
+        match (direction, flags) {
+            (Out, RST) => self.fins = [true; 2],
+            (Out, ACK) if self.fins != [true; 2] => self.resets[In as usize] = false,
+            _ => {}
+        }
+    }
 }
 
 #[derive(Default)]
@@ -106,9 +134,9 @@ impl Model {
             if !is_syn || (allowed == Some(true) && !has_ended && !(is_reply && it.is_answered)) {
                 if allowed == Some(true) {
                     it.is_answered |= is_reply;
-                    it.fins[direction as usize] |= is_tcp && flags & FIN != 0;
-                    it.resets[direction as usize] |= is_tcp && flags == RST;
-                    it.resets[In as usize] &= direction == In || flags & (FIN | RST) != 0;
+                    if is_tcp {
+                        it.on_segment(direction, flags);
+                    }
                 }
                 return allowed == Some(true);
             }

@@ -42,7 +42,7 @@ demo: packages-demo $(GUEST) $(QEMU_10)
 	@scripts/isolate $(TARGET)/release/tcps-demo
 
 bench: packages-bench $(GUEST) $(QEMU_10) $(OVS) $(SERVERS)
-	cargo build --locked --release -p tcps -p tcps-guest-tests
+	cargo build --locked --release -p tcps -p tcps-guest-tests --bins --examples
 	@scripts/isolate $(TARGET)/release/tcps-bench $(ONLY)
 
 paper: packages-paper $(GUEST) $(QEMU_10)

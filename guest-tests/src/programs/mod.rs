@@ -2,9 +2,11 @@
 
 mod client;
 mod loads;
+mod paced;
 mod server;
 mod stage;
 
 pub use client::Outcome;
 pub use loads::{LOADS, Load, Program};
+pub use paced::PacedClient;
 pub use stage::{Guest, Stage};

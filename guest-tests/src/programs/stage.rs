@@ -47,12 +47,18 @@ impl Stage {
         Ok(Self { servers: BTreeMap::new(), guest, cpus })
     }
 
-    /// Starts the load's server if need be, and warms both ends up. Returns about the rate to expect.
-    pub fn prepare(&mut self, bed: &Testbed, load: &Load) -> Result<f64> {
+    /// Starts the load's server, unless it is running.
+    pub fn serve(&mut self, bed: &Testbed, load: &Load) -> Result<()> {
         let (host, cpu) = place(&self.guest, bed, self.cpus, load.guest_serves);
         if let Entry::Vacant(entry) = self.servers.entry((load.program, load.guest_serves)) {
             entry.insert(cpus::on(cpu, || server::start(load.program, host, &bed.far))?);
         }
+        Ok(())
+    }
+
+    /// Starts the load's server, and warms both ends up. Returns about the rate to expect.
+    pub fn prepare(&mut self, bed: &Testbed, load: &Load) -> Result<f64> {
+        self.serve(bed, load)?;
         let first = self.run(bed, load, 2e7 / f64::from(load.bytes + 20_000), None)?;
         Ok(first.rate)
     }

@@ -16,6 +16,7 @@ mod table;
 mod udp;
 mod versus;
 mod wire;
+mod work;
 
 use anyhow::{Result, ensure};
 
@@ -27,6 +28,8 @@ const SECTIONS: &[(&str, Section)] = &[
     ("programs-qemu", programs::in_qemu),
     ("programs-crowded", programs::beside_neighbours),
     ("programs-namespace", programs::at_native_speed),
+    ("work-guest", work::in_guest),
+    ("work-ppe", work::in_ppe),
     ("profile", profile::run),
     ("qemu", versus::qemu),
     ("namespace", versus::namespace),

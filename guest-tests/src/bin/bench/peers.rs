@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use tcps_guest_tests::driver::Style;
 use tcps_guest_tests::{
     Backend, Host, Lab, Netns, Process, Qemu, QemuOptions, Signal, Tcps, Testbed, Version, Wire,
-    cpus, debian_13, target_directory, wait_until,
+    built, cpus, debian_13, target_directory, wait_until,
 };
 
 const OTHER: &str = "TCPS_BENCH_OTHER";
@@ -18,6 +18,8 @@ const HUGE_PAGES_NEEDED: u32 = 1280;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Peer {
     Tcps,
+    /// A second tcps, which shows the noise.
+    Twin,
     /// tcps with `offload=off`.
     Switching,
     /// tcps with `offload`, `coalesce` and `admission` off.
@@ -45,6 +47,7 @@ impl Peer {
     pub fn name(self) -> &'static str {
         match self {
             Self::Tcps => "tcps",
+            Self::Twin => "itself",
             Self::Switching => "offload=off",
             Self::Plain => "switching",
             Self::Other => "other build",
@@ -89,21 +92,33 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(peer: Peer, wire: Wire) -> Result<Self> {
+        Self::start(peer, wire, &[])
+    }
+
+    /// A tcps is an argument of the program that `wrapper` names.
+    pub fn under(peer: Peer, wrapper: &[&str]) -> Result<Self> {
+        Self::start(peer, Wire::Veth, wrapper)
+    }
+
+    fn start(peer: Peer, wire: Wire, wrapper: &[&str]) -> Result<Self> {
         let mut bed = match peer {
-            Peer::Tcps => Testbed::without_capture(Backend::TCPS, wire),
-            Peer::Switching => Testbed::without_capture(Backend::with_port(",offload=off"), wire),
-            Peer::Plain => Testbed::without_capture(
-                Backend::with_port(",offload=off,coalesce=off,admission=off"),
-                wire,
-            ),
             Peer::Bridge | Peer::VhostNet => Testbed::without_capture(Backend::Bridge, wire),
-            Peer::Other | Peer::Passt | Peer::Ovs | Peer::Testpmd => {
-                Testbed::bare(Backend::TCPS, wire)
-            }
+            _ => Testbed::bare(Backend::TCPS, wire),
         }?;
-        if let Some(program) = std::env::var_os(OTHER).filter(|_| peer == Peer::Other) {
-            let arguments = "--uplink uplink --port vm1=vm1.sock";
-            bed.adopt(Tcps::start_program(program.as_ref(), &bed.lab, &bed.host, &[], arguments)?);
+        let port = match peer {
+            Peer::Tcps | Peer::Twin | Peer::Other => Some(""),
+            Peer::Switching => Some(",offload=off"),
+            Peer::Plain => Some(",offload=off,coalesce=off,admission=off"),
+            _ => None,
+        };
+        if let Some(port) = port {
+            let other = std::env::var_os(OTHER).filter(|_| peer == Peer::Other);
+            let program = other.map_or_else(|| built("tcps"), |path| Ok(path.into()))?;
+            let seccomp = if wrapper.is_empty() { "" } else { "--seccomp off" };
+            let arguments = format!(
+                "--uplink uplink --port vm1=vm1.sock{port} --port vm2=vm2.sock{port} {seccomp}"
+            );
+            bed.adopt(Tcps::start_program(&program, &bed.lab, &bed.host, wrapper, &arguments)?);
         }
         bed.style = if peer == Peer::Ovs { Style::Listening } else { Style::Lenient };
         bed.far.run("sysctl -w net.ipv4.tcp_tw_reuse=1 net.ipv4.ip_local_port_range='1024 65000' net.ipv4.tcp_max_tw_buckets=1000")?;
@@ -130,11 +145,17 @@ impl Rig {
     }
 
     pub fn boot(&self) -> Result<Qemu> {
+        self.boot_with("")
+    }
+
+    /// With `more` arguments for QEMU.
+    pub fn boot_with(&self, more: &'static str) -> Result<Qemu> {
         let netdev = if self.peer == Peer::VhostNet { ",vhost=on" } else { "" };
         let options = QemuOptions {
             version: Version::Ten,
             listens: self.peer == Peer::Ovs,
             netdev,
+            more,
             device: ",rx_queue_size=1024",
             ..Default::default()
         };

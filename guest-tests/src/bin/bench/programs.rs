@@ -43,7 +43,7 @@ pub fn at_native_speed(table: &mut Table) -> Result<()> {
 }
 
 /// Every `step`th load, or those whose names have a part that `TCPS_BENCH_LOADS` lists, with `|` between.
-fn chosen(step: usize) -> Vec<Load> {
+pub fn chosen(step: usize) -> Vec<Load> {
     match std::env::var("TCPS_BENCH_LOADS") {
         Ok(parts) => {
             let is_named =

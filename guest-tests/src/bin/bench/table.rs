@@ -39,6 +39,16 @@ impl fmt::Display for Target {
 pub struct Runs(Vec<(Peer, Vec<f64>)>);
 
 impl Runs {
+    /// For a figure that is measured once for each backend, by its place.
+    pub fn once(peers: &[Peer], figure: impl Fn(usize) -> f64) -> Self {
+        Self(peers.iter().enumerate().map(|(place, &peer)| (peer, vec![figure(place)])).collect())
+    }
+
+    pub fn without(mut self, peer: Peer) -> Self {
+        self.0.retain(|run| run.0 != peer);
+        self
+    }
+
     /// The lowest of the backends' medians.
     pub fn lowest(&self) -> f64 {
         self.0.iter().map(|(_, values)| spread(values.iter().copied())[1]).fold(f64::MAX, f64::min)
@@ -123,12 +133,18 @@ impl Table {
         Ok(all)
     }
 
-    /// A row for each peer, one of which may have a target.
-    pub fn against(&mut self, work: &str, unit: &str, runs: &Runs, goal: Option<(Peer, Target)>) {
+    /// A row for each peer, some of which may have targets.
+    pub fn against(
+        &mut self,
+        work: &str,
+        unit: &str,
+        runs: &Runs,
+        goals: impl IntoIterator<Item = (Peer, Target)> + Clone,
+    ) {
         for (peer, values) in &runs.0[1..] {
             let pairs: Vec<_> =
                 runs.0[0].1.iter().zip(values).map(|(&ours, &theirs)| [ours, theirs]).collect();
-            let target = goal.filter(|goal| goal.0 == *peer).map(|goal| goal.1);
+            let target = goals.clone().into_iter().find(|goal| goal.0 == *peer).map(|goal| goal.1);
             self.add(Row { peer: Some(*peer), target, ..Row::of_pairs(work, unit, &pairs) });
         }
     }

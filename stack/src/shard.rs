@@ -4,9 +4,9 @@
 //! dealt to the shards in turn, and a flow belongs where one of its guest's queues is.
 
 use crate::frame::{Frame, Kind, Layout, be16};
+use crate::icmp::IcmpError;
 use crate::key::hash;
 use crate::port::PortId;
-use crate::tcp::icmp::IcmpError;
 
 /// The most shards.
 pub const MAX_SHARDS: usize = 16;

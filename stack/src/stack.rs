@@ -368,7 +368,7 @@ impl<'a> Stack<'a> {
             flows: self.flows.table.len() as u32,
             awake: self.flows.connections.len(),
             buffer_bytes: self.flows.shared.pool.used_bytes(),
-            ranges: self.flows.shared.ranges_in_use(),
+            ranges: self.flows.shared.ranges.in_use(),
             macs: self.bridge.fdb.len() as u32,
         }
     }

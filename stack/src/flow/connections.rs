@@ -3,10 +3,10 @@
 use slab::Slab;
 
 use crate::ids::FlowId;
+use crate::relay::connection::Connection;
+use crate::relay::context::Shared;
+use crate::relay::dormant::Dormant;
 use crate::store::record::Record;
-use crate::tcp::connection::Connection;
-use crate::tcp::context::Shared;
-use crate::tcp::dormant::Dormant;
 use crate::time::Instant;
 
 #[derive(Clone, Copy)]

@@ -13,13 +13,14 @@ use crate::frame::Frame;
 use crate::ids::{FlowId, Leg};
 use crate::key::FlowKey;
 use crate::port::{Links, MAX_PORTS, PortId};
+use crate::relay::connection::Connection;
+use crate::relay::context::{Context, Shared};
+use crate::relay::dormant::Dormant;
+use crate::relay::stall;
+use crate::relay::state::Fate;
 use crate::route::Target;
 use crate::store::arena::{self, Entries, Limits};
 use crate::store::pool::Pool;
-use crate::tcp::connection::{Connection, Fate};
-use crate::tcp::context::{Context, Shared};
-use crate::tcp::dormant::Dormant;
-use crate::tcp::output;
 use crate::tcp::segment::Flags;
 use crate::time::Instant;
 
@@ -99,7 +100,7 @@ impl<'a> Flows<'a> {
             {
                 links.set_tag(context.record.tag());
                 for leg in Leg::BOTH {
-                    output::send_reset(connection, &context, leg, links);
+                    stall::send_reset(connection, &context, leg, links);
                 }
                 self.reset(now, flow);
             }

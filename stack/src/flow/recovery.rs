@@ -14,9 +14,9 @@ use crate::bridge::fdb::Station;
 use crate::counters::SwitchReason;
 use crate::ids::{FlowId, Leg};
 use crate::port::PortId;
+use crate::relay::dormant::Dormant;
 use crate::store::record::Record;
 use crate::store::saved::{Saved, SavedFlow};
-use crate::tcp::dormant::Dormant;
 use crate::time::{Instant, Micros, SECOND};
 
 /// How long after damage unknown connections are watched for lost bytes: until an end that is

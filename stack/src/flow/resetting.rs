@@ -5,6 +5,7 @@
 
 use crate::ids::Leg;
 use crate::port::{Links, PortId};
+use crate::relay::send::send;
 use crate::seq::Seq;
 use crate::status::FlowStatus;
 use crate::store::record::Record;
@@ -72,7 +73,7 @@ impl Resetting {
             };
             let segment =
                 Outgoing { seq, flags, ack: self.expects[to.other()], ..Outgoing::default() };
-            if segment.send(record, to, &[], links).is_err() {
+            if send(&segment, record, to, &[], links).is_err() {
                 status.blocked[to] = Some(PortId(record.ports[to]));
             } else if !std::mem::take(&mut self.reset_due[to]) {
                 self.probes_left[to] -= 1;

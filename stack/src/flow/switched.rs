@@ -1,12 +1,11 @@
 //! A connection that passes untouched, and is only watched.
 
-use bytemuck::Zeroable;
-
 use crate::counters::SwitchReason;
 use crate::ids::Leg;
+use crate::policy::messages::Messages;
 use crate::seq::Seq;
-use crate::store::record::{Ledger, Record};
-use crate::tcp::messages::Messages;
+use crate::store::record::Record;
+use crate::tcp::pipe::Ledger;
 use crate::tcp::segment::{Flags, Segment};
 use crate::time::{Instant, Micros, SECOND};
 
@@ -170,9 +169,7 @@ impl Switched {
                 segment.teach(end);
                 (end.ts_val, end.ts_ecr) = segment.timestamp.unwrap_or_default();
                 let edge = segment.ack + (u32::from(segment.window) << end.window_shift);
-                let (delivered, initial) = (segment.ack, ledger.initial);
-                *ledger =
-                    Ledger { initial, delivered, received: delivered, edge, ..Ledger::zeroed() };
+                *ledger = Ledger::new(ledger.initial, segment.ack, edge);
                 heard[leg] = Some(segment.seq);
                 // Each end's word is checked against the other's, which a forger cannot guess.
                 let fits = |leg: Leg| {

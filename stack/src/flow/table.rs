@@ -13,10 +13,10 @@ use crate::frame::Frame;
 use crate::ids::{FlowId, Leg};
 use crate::key::FlowKey;
 use crate::port::PortId;
+use crate::relay::handshake::Handshake;
 use crate::route::Target;
 use crate::share::Shares;
 use crate::store::record::Record;
-use crate::tcp::handshake::Handshake;
 
 /// Places in the cache in front of the index.
 const CACHE_LEN: usize = 8192;

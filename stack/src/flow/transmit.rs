@@ -8,10 +8,10 @@ use super::table::State;
 use crate::bridge::Bridge;
 use crate::ids::{FlowId, Leg};
 use crate::port::Links;
+use crate::relay::dormant::Dormant;
+use crate::relay::output::Output;
+use crate::relay::state::Fate;
 use crate::status::FlowStatus;
-use crate::tcp::connection::Fate;
-use crate::tcp::dormant::Dormant;
-use crate::tcp::output::Output;
 use crate::time::Instant;
 
 pub fn transmit(

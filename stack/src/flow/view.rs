@@ -5,8 +5,8 @@ use super::flows::Flows;
 use super::table::State;
 use crate::ids::{FlowId, Leg};
 use crate::port::PortId;
+use crate::relay::diagnose;
 use crate::status::{FlowView, Mode, Vitals};
-use crate::tcp::diagnose;
 use crate::time::Instant;
 
 /// `None` if there is no such flow.

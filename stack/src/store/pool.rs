@@ -28,6 +28,11 @@ impl Buffer {
         Self { flow, leg, start: Seq(0), chunks: 0, port }
     }
 
+    /// Who pays for it.
+    pub fn port(&self) -> PortId {
+        self.port
+    }
+
     fn end(&self) -> Seq {
         self.start + self.chunks * CHUNK as u32
     }
@@ -168,7 +173,7 @@ impl<'a> Pool<'a> {
         buffer: &Buffer,
         seq: Seq,
         len: u32,
-        pieces: &'o mut [&'p [u8]; MAX_PIECES],
+        pieces: &'o mut [&'p [u8]],
     ) -> &'o [&'p [u8]] {
         let (mut done, mut count) = (0, 0);
         while done < len {
@@ -237,7 +242,7 @@ mod tests {
             pool.write(&buffer, start, len, |at, to| to.copy_from_slice(&data[at..][..to.len()]));
             let skip = (consumed * f64::from(len)) as u32;
             pool.trim(&mut buffer, start + skip, start + len);
-            let read = pool.read(&buffer, start + skip, len - skip, &mut [&[]; MAX_PIECES]).concat();
+            let read = pool.read(&buffer, start + skip, len - skip, &mut [&[][..]; MAX_PIECES]).concat();
             prop_assert_eq!(&read[..], &data[skip as usize..]);
             pool.trim(&mut buffer, start + len, start + len);
             prop_assert_eq!(pool.used_bytes(), 0);

@@ -4,11 +4,11 @@ use super::congestion::Phase;
 use super::congestion::event::AckEvent;
 use super::delivery::Delivered;
 use super::list::ListPool;
+use super::pipe::{Ledger, Pipe};
 use super::scoreboard::{Mark, SentRange};
 use super::segment::{Flags, Segment};
 use super::sender::{DUPLICATE_THRESHOLD, Probe, Sender};
 use crate::seq::Seq;
-use crate::store::record::Ledger;
 use crate::time::{Instant, Micros};
 
 /// `segment.ack` must lie between what was acknowledged and what was sent. Returns the round
@@ -16,12 +16,13 @@ use crate::time::{Instant, Micros};
 pub fn on_ack(
     sender: &mut Sender,
     now: Instant,
-    ledger: &mut Ledger,
+    outbound: &mut impl Pipe,
     segment: &Segment,
     window: u32,
     ecn: bool,
     sent_ranges: &mut ListPool<SentRange>,
 ) -> Option<Micros> {
+    let ledger = outbound.ledger_mut();
     let (ack, old_edge) = (segment.ack, ledger.edge);
     let advanced = ack - ledger.delivered;
     on_window(sender, ledger, segment, window);
@@ -31,7 +32,8 @@ pub fn on_ack(
     } else if old_edge <= ledger.delivered {
         (sender.backoff, sender.timer_from) = (0, now);
     }
-    ledger.delivered = ack;
+    let bare = advanced == 0 && segment.seq_len() == 0 && ledger.edge == old_edge;
+    outbound.consume(ack);
     if advanced > 0 {
         (sender.timer_from, sender.backoff, sender.retries) = (now, 0, 0);
         sender.path.on_ack(ack);
@@ -41,7 +43,6 @@ pub fn on_ack(
         return None;
     }
 
-    let bare = advanced == 0 && segment.seq_len() == 0 && ledger.edge == old_edge;
     let mut acked = deliver(sender, now, segment, sent_ranges);
     let rtt = acked.rtt(now).filter(|_| sender.sack || !acked.retransmitted);
     if let Some(rtt) = rtt {
@@ -80,7 +81,7 @@ pub fn on_ack(
         };
         sender.congestion.on_ack(&event, sample);
     }
-    // Another tcps holds back the ACK of bytes that it has SACKed, but never while it has a hole.
+    // A proxy may hold back the ACK of bytes that it has SACKed, but never while it has a hole.
     if segment.sacks.iter().flatten().any(|&(start, _)| Seq(start) > ack) {
         sender.check_reneging(now, sent_ranges);
     }
@@ -106,7 +107,7 @@ fn deliver(
 ) -> Delivered {
     let (mut acked, mut highest) = (Delivered::default(), segment.ack);
     let mut note = |range: &SentRange| {
-        if Some(range.sent_at) <= sender.passed_at {
+        if Some(range.sent_at) <= sender.untimed_until {
             acked.bytes += range.len();
         } else {
             acked.add(now, sender.rtt.least(), range);
@@ -116,8 +117,8 @@ fn deliver(
     sender.board.acknowledge(sent_ranges, segment.ack, &mut note);
     for &(start, end) in segment.sacks.iter().flatten().filter(|_| sender.sack) {
         let (start, mut end) = (Seq(start), Seq(end));
-        // A block may go on into bytes that have passed directly.
-        if sender.passed_at.is_some() {
+        // A block may go on into bytes that the peer has got by another way.
+        if sender.untimed_until.is_some() {
             end = end.min(sender.next);
         }
         if end.is_within(segment.ack, sender.next)

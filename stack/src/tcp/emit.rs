@@ -1,15 +1,42 @@
-//! Builds a segment's headers in the name of one end.
+//! Builds a segment's headers.
+
+use bytemuck::{Pod, Zeroable};
 
 use super::segment::Flags;
 use crate::frame::checksum;
 use crate::frame::{ETHERNET_LEN, Gso, GsoKind, Offload, TCP, pseudo_header};
-use crate::ids::Leg;
-use crate::port::{Full, Links, PortId};
 use crate::seq::Seq;
-use crate::store::record::Record;
 
 pub const TIMESTAMP_LEN: u16 = 12;
 const ECT0: u8 = 2;
+
+/// What one host puts in its headers. The layout is part of the arena's format.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Template {
+    /// Destination and source.
+    pub macs: [u8; 12],
+    pub flow_label: u32,
+    pub ts_val: u32,
+    pub ts_ecr: u32,
+    /// The largest segment that it accepts, options included.
+    pub mss: u16,
+    pub window_shift: u8,
+    pub hop_limit: u8,
+    /// The DSCP, in the upper six bits.
+    pub traffic_class: u8,
+    pub dont_fragment: u8,
+    pub reserved: [u8; 2],
+}
+
+/// The fields that are the same in all of an end's segments.
+pub struct Addressing<'a> {
+    pub template: &'a Template,
+    /// Source and destination.
+    pub addresses: [&'a [u8]; 2],
+    pub ports: [u16; 2],
+    pub timestamps: bool,
+}
 
 /// The fields that differ from one segment to the next.
 #[derive(Clone, Copy, Default)]
@@ -19,7 +46,7 @@ pub struct Outgoing {
     pub flags: Flags,
     pub window: u16,
     pub urgent: u16,
-    /// How far its timestamp is ahead of the latest that tcps has seen from its end.
+    /// How far its timestamp is ahead of its template's.
     pub ts_lead: u32,
     pub ts_ecr: u32,
     pub sacks: [Option<(Seq, Seq)>; 3],
@@ -29,12 +56,14 @@ pub struct Outgoing {
     pub mss: u32,
 }
 
-struct Writer {
-    bytes: [u8; 128],
-    len: usize,
+pub struct Head {
+    pub bytes: [u8; 128],
+    pub len: usize,
 }
 
-impl Writer {
+impl Head {
+    pub const EMPTY: Self = Self { bytes: [0; 128], len: 0 };
+
     fn put(&mut self, bytes: &[u8]) -> &mut Self {
         self.bytes[self.len..][..bytes.len()].copy_from_slice(bytes);
         self.len += bytes.len();
@@ -50,36 +79,21 @@ impl Writer {
     }
 }
 
-pub fn gso_kind(record: &Record) -> GsoKind {
-    if record.key.is_ipv6() { GsoKind::Tcp6 } else { GsoKind::Tcp4 }
-}
-
 impl Outgoing {
-    /// Sends it on a leg, as the end on the other leg would have.
-    pub fn send(
-        &self,
-        record: &Record,
-        to: Leg,
-        body: &[&[u8]],
-        links: &mut impl Links,
-    ) -> Result<(), Full> {
-        let (key, speaker) = (&record.key, &record.ends[to.other()]);
-        let payload: usize = body.iter().map(|piece| piece.len()).sum();
+    /// Writes the headers for so much payload, and returns what is left for a device to do.
+    #[inline]
+    pub fn encode(&self, addressing: &Addressing, payload: usize, out: &mut Head) -> Offload {
+        let &Addressing { template: speaker, addresses: [source, destination], ports, timestamps } =
+            addressing;
+        let is_ipv6 = source.len() == 16;
         let blocks = self.sacks.iter().flatten().count();
         let sack_len = if blocks > 0 { 4 + 8 * blocks } else { 0 };
-        let header_len =
-            20 + usize::from(TIMESTAMP_LEN) * usize::from(record.timestamps) + sack_len;
+        let header_len = 20 + usize::from(TIMESTAMP_LEN) * usize::from(timestamps) + sack_len;
         let tcp_len = header_len + payload;
         let class = speaker.traffic_class | if self.ecn_capable { ECT0 } else { 0 };
 
-        let mut out = Writer { bytes: [0; 128], len: 0 };
         out.put(&speaker.macs);
-        if record.ports.iter().all(|&port| PortId(port).is_uplink()) {
-            // Neither end is on this host. Under an end's own address, the frame would teach the
-            // network's switches that it is, so the source is a locally administered one.
-            out.bytes[6] = (out.bytes[6] | 2) ^ 0x40;
-        }
-        if key.is_ipv6() {
+        if is_ipv6 {
             out.u16(0x86dd).u32(6 << 28 | u32::from(class) << 20 | speaker.flow_label);
             out.u16(tcp_len as u16).put(&[TCP, speaker.hop_limit]);
         } else {
@@ -87,18 +101,18 @@ impl Outgoing {
             out.put(&[speaker.dont_fragment << 6, 0, speaker.hop_limit, TCP]).u16(0);
         }
         let addresses = out.len;
-        out.put(key.address(to.other())).put(key.address(to));
+        out.put(source).put(destination);
         let transport = out.len;
-        if !key.is_ipv6() {
+        if !is_ipv6 {
             let sum = !checksum::data(&out.bytes[ETHERNET_LEN..transport]);
             out.bytes[addresses - 2..addresses].copy_from_slice(&sum.to_be_bytes());
         }
 
         let partial_sum = pseudo_header(&out.bytes[addresses..transport], TCP, tcp_len);
-        out.u16(key.tcp_ports[to.other()]).u16(key.tcp_ports[to]).u32(self.seq.0).u32(self.ack.0);
+        out.u16(ports[0]).u16(ports[1]).u32(self.seq.0).u32(self.ack.0);
         out.u16((header_len as u16) << 10 | self.flags.bits()).u16(self.window);
         out.u16(partial_sum).u16(self.urgent);
-        if record.timestamps != 0 {
+        if timestamps {
             out.put(&[1, 1, 8, 10]).u32(speaker.ts_val.wrapping_add(self.ts_lead)).u32(self.ts_ecr);
         }
         if blocks > 0 {
@@ -108,12 +122,12 @@ impl Outgoing {
             }
         }
 
-        let gso = Gso { kind: gso_kind(record), size: self.mss as u16, ecn: false };
-        let offload = Offload {
+        let kind = if is_ipv6 { GsoKind::Tcp6 } else { GsoKind::Tcp4 };
+        let gso = Gso { kind, size: self.mss as u16, ecn: false };
+        Offload {
             checksum: Some((transport as u16, 16)),
             verified: false,
             gso: (payload > self.mss as usize).then_some(gso),
-        };
-        links.send(PortId(record.ports[to]), offload, &out.bytes[..out.len], body)
+        }
     }
 }

@@ -1,38 +1,26 @@
-//! TCP for both legs of a terminated connection.
+//! One established TCP end, by the RFCs.
 //!
-//! A connection is two streams. Each is received on one leg, held in the pool and sent on the
-//! other, under the sequence numbers that its end chose. Both legs run the same code: the guest leg
-//! differs only in settings (no pacing, a large first window, merged frames). The durable part of
-//! a stream is its [`Ledger`](crate::store::record::Ledger) and its bytes; all that is here can be relearned.
+//! An [`End`](end::End) writes what it receives into one [`Pipe`](pipe::Pipe), and sends what another
+//! holds. Its owner says how much may be acknowledged, and by when. A pipe's positions and bytes are all
+//! that must outlast a process; everything else here can be learned again.
 
 mod ack;
-mod congestion;
-pub mod connection;
-pub mod context;
+pub mod congestion;
 mod delivery;
-pub mod diagnose;
-pub mod dormant;
 pub mod emit;
-pub mod handshake;
-mod holdback;
-pub mod icmp;
-pub mod input;
-mod irq_moderation;
-mod last_ack;
-mod list;
-pub mod messages;
-pub mod output;
-mod plan;
+pub mod end;
+pub mod list;
+pub mod pipe;
+pub mod plan;
 mod pmtu;
 mod rack;
 mod reassembly;
-mod receiver;
-mod rtt;
+pub mod receiver;
+pub mod rtt;
 mod scoreboard;
 pub mod segment;
-mod sender;
-pub mod small_messages;
-mod stream;
-mod stretch_ack;
-mod sweep;
-mod window;
+pub mod sender;
+pub mod timers;
+
+#[cfg(test)]
+mod tests;

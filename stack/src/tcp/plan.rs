@@ -2,10 +2,10 @@
 
 use super::congestion::Phase;
 use super::list::ListPool;
+use super::pipe::Ledger;
 use super::scoreboard::{Mark, SentRange};
 use super::sender::{Probe, Sender};
 use crate::seq::Seq;
-use crate::store::record::Ledger;
 use crate::time::Instant;
 
 /// A segment to send.
@@ -19,13 +19,21 @@ pub struct Plan {
     pub probes_path: bool,
 }
 
-/// The next segment, if the windows and the pace allow one. New data stops at `end`.
-pub fn next(
+/// What an end's owner allows.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// New data stops here.
+    pub end: Seq,
+    /// The most payload in a frame, which is cut into segments later.
+    pub frame: u32,
+}
+
+/// The next segment, if the windows and the pace allow one.
+pub(super) fn next(
     sender: &mut Sender,
     now: Instant,
     ledger: &Ledger,
-    end: Seq,
-    max_frame: u32,
+    Limits { end, frame: max_frame }: Limits,
     sent_ranges: &ListPool<SentRange>,
 ) -> Option<Plan> {
     let (mss, in_flight) = (sender.mss(), sender.in_flight());
@@ -88,7 +96,7 @@ pub fn next(
     sender.congestion.may_send(now).then_some(plan)
 }
 
-pub fn on_sent(
+pub(super) fn on_sent(
     sender: &mut Sender,
     now: Instant,
     plan: Plan,

@@ -1,4 +1,4 @@
-//! The size of the segments on one leg (RFC 1191, RFC 8201 and RFC 4821).
+//! The size of the segments that an end sends (RFC 1191, RFC 8201 and RFC 4821).
 //!
 //! The size falls when ICMP says so, or when time-outs suggest a path that drops large segments
 //! without a word. It rises again by probes: single segments of new data in a larger size. The
@@ -21,7 +21,7 @@ const FALLBACKS: [u16; 3] = [1200, 500, 200];
 pub struct PathMtu {
     /// All sizes are of the payload. This one is what the ends agreed on.
     full: u16,
-    /// What the sending end itself would use now.
+    /// What the writer of its pipe would use now.
     wanted: u16,
     /// What is taken to pass, and the largest size that is not known to fail.
     working: u16,
@@ -56,14 +56,14 @@ impl PathMtu {
         self.working.min(self.wanted)
     }
 
-    /// What is worth keeping while the connection is dormant.
+    /// What is worth keeping while its end rests.
     pub fn working(&self) -> u16 {
         self.working
     }
 
-    /// Notes a segment of the sending end's, or the size that it wants a large frame cut to.
+    /// Notes a segment of that writer's, or the size that it wants a large frame cut to.
     #[inline]
-    pub fn on_senders_segment(&mut self, len: u32, cut_to: Option<u16>) {
+    pub fn on_writers_segment(&mut self, len: u32, cut_to: Option<u16>) {
         self.wanted = match cut_to {
             Some(size) => size.max(FALLBACKS[2]),
             None => self.wanted.max(len as u16),

@@ -8,11 +8,6 @@ const MAX_TIMEOUT: Micros = 120 * SECOND;
 /// The least time is forgotten after this, in case the path has changed.
 const LEAST_LIFETIME: Micros = 300 * SECOND;
 
-/// The bounds of [`Rtt::patience`], and the round trips that it lasts between them.
-pub const LONGEST_PATIENCE: Micros = MILLI;
-const LEAST_PATIENCE: Micros = 100;
-const PATIENT_ROUND_TRIPS: Micros = 8;
-
 #[derive(Clone, Copy, Default)]
 pub struct Rtt {
     /// Eight times SRTT, or zero before the first sample.
@@ -47,16 +42,6 @@ impl Rtt {
         self.least
     }
 
-    /// How long a frame for this end may wait for more to go with it. An end that is slow to answer
-    /// gains more from one frame less, and notices the wait less.
-    #[inline]
-    pub fn patience(&self) -> Micros {
-        match self.smoothed() {
-            0 => LONGEST_PATIENCE,
-            time => (PATIENT_ROUND_TRIPS * time).clamp(LEAST_PATIENCE, LONGEST_PATIENCE),
-        }
-    }
-
     pub fn timeout(&self, backoff: u8) -> Micros {
         let base = match self.smoothed8 {
             0 => SECOND,
@@ -69,16 +54,6 @@ impl Rtt {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_quick_end_is_kept_waiting_for_less_than_a_slow_one() {
-        let patience = |time| {
-            let mut rtt = Rtt::default();
-            rtt.sample(Instant(0), time);
-            rtt.patience()
-        };
-        assert_eq!([5, 30, 400, MAX_TIMEOUT].map(patience), [100, 240, MILLI, MILLI]);
-    }
 
     #[test]
     fn the_timeout_follows_rfc_6298_and_backs_off_to_a_limit() {

@@ -3,10 +3,9 @@
 use bitflags::bitflags;
 use smoltcp::wire::{Ipv4Packet, Ipv6Packet, TcpOption, TcpPacket};
 
-use crate::counters::SwitchReason;
-use crate::frame::{ETHERNET_LEN, Frame, be16};
+use super::emit::Template;
+use crate::frame::{ETHERNET_LEN, Frame, Payload, be16};
 use crate::seq::Seq;
-use crate::store::record::End;
 
 /// Below this, headers leave too little room for data.
 const LEAST_MSS: u16 = 64;
@@ -55,8 +54,19 @@ pub struct SynOptions {
     pub mss: Option<u16>,
     pub window_shift: Option<u8>,
     pub sack: bool,
-    /// Something that rules a takeover out (rule 4).
-    pub obstacle: Option<SwitchReason>,
+    pub unsupported: Option<Unsupported>,
+}
+
+/// What a SYN can have that an end does not implement.
+#[derive(Clone, Copy)]
+pub enum Unsupported {
+    /// TCP-MD5 or TCP-AO.
+    Authentication,
+    Multipath,
+    /// Any other option, or one that is malformed or out of range.
+    Option,
+    Data,
+    IpOptions,
 }
 
 pub struct Segment<'a> {
@@ -91,17 +101,17 @@ impl<'a> Segment<'a> {
             syn_options: SynOptions::default(),
         };
         let in_options = segment.parse_options(&header[20..]);
-        segment.syn_options.obstacle = in_options
-            .or((segment.len > 0).then_some(SwitchReason::FastOpen))
-            .or(layout.extended.then_some(SwitchReason::IpOptions));
+        segment.syn_options.unsupported = in_options
+            .or((segment.len > 0).then_some(Unsupported::Data))
+            .or(layout.extended.then_some(Unsupported::IpOptions));
         segment
     }
 
-    fn parse_options(&mut self, mut options: &[u8]) -> Option<SwitchReason> {
-        let mut obstacle = None;
+    fn parse_options(&mut self, mut options: &[u8]) -> Option<Unsupported> {
+        let mut unsupported = None;
         while !options.is_empty() {
             let Ok((rest, option)) = TcpOption::parse(options) else {
-                return obstacle.or(Some(SwitchReason::UnknownOption));
+                return unsupported.or(Some(Unsupported::Option));
             };
             options = rest;
             match option {
@@ -117,18 +127,29 @@ impl<'a> Segment<'a> {
                 // A Fast Open cookie without data changes nothing after the handshake.
                 TcpOption::Unknown { kind: 34, .. } => {}
                 TcpOption::Unknown { kind: 19 | 29, .. } => {
-                    obstacle = Some(SwitchReason::Authenticated);
+                    unsupported = Some(Unsupported::Authentication);
                 }
-                TcpOption::Unknown { kind: 30, .. } => obstacle = Some(SwitchReason::Multipath),
-                _ => obstacle = obstacle.or(Some(SwitchReason::UnknownOption)),
+                TcpOption::Unknown { kind: 30, .. } => unsupported = Some(Unsupported::Multipath),
+                _ => unsupported = unsupported.or(Some(Unsupported::Option)),
             }
         }
-        obstacle
+        unsupported
     }
 
     /// The sequence numbers that it takes, a FIN's included.
     pub fn seq_len(&self) -> u32 {
         self.len + u32::from(self.flags.has(Flags::FIN))
+    }
+
+    /// Fills pieces of its payload, given their offsets from the byte `start`.
+    #[inline]
+    pub fn reader(
+        &self,
+        rest: &(impl Payload + ?Sized),
+        start: Seq,
+    ) -> impl FnMut(usize, &mut [u8]) {
+        let skip = usize::from(self.frame.layout.payload) + (start - self.seq) as usize;
+        move |at, to| self.frame.read(rest, skip + at, to)
     }
 
     /// Whether a router marked it as having met congestion.
@@ -138,7 +159,7 @@ impl<'a> Segment<'a> {
     }
 
     /// Notes how the sender builds its Ethernet and IP headers.
-    pub fn teach(&self, end: &mut End) {
+    pub fn teach(&self, end: &mut Template) {
         let (ethernet, ip) = self.frame.head().split_at(ETHERNET_LEN);
         end.macs.copy_from_slice(&ethernet[..12]);
         if self.frame.layout.ipv6 {

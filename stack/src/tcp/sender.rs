@@ -1,4 +1,4 @@
-//! The sending half of a stream: its state and its timers.
+//! The sending half of an end: its state and its timers.
 //!
 //! [`plan`](super::plan) decides what it sends next, and [`ack`](super::ack) what an ACK means. Here is
 //! what silence means: the reordering timer, the tail loss probe, the time-out and the window probe.
@@ -6,20 +6,22 @@
 use super::congestion::event::AckEvent;
 use super::congestion::{Congestion, Phase};
 use super::delivery::RateMeter;
+use super::end::Options;
 use super::list::ListPool;
+use super::pipe::Ledger;
 use super::pmtu::PathMtu;
 use super::rack::Rack;
 use super::rtt::Rtt;
 use super::scoreboard::{Mark, Scoreboard, SentRange};
+use super::timers::{Timer, Timers};
 use crate::port::PortId;
 use crate::seq::Seq;
-use crate::store::record::Ledger;
 use crate::time::{Instant, MILLI, Micros};
 
 pub const DUPLICATE_THRESHOLD: u32 = 3;
 /// Time-outs in a row after which the path may be dropping large segments without a word.
 const BLACK_HOLE_AFTER: u8 = 3;
-/// The least time between two retransmissions that the ends' segments bring about.
+/// The least time between two retransmissions that are [hastened](Sender::hasten).
 const HASTEN_INTERVAL: Micros = 100 * MILLI;
 /// The least time for a further ACK to show that a receiver has kept what it SACKed.
 const RENEGING_TIME: Micros = 10 * MILLI;
@@ -29,7 +31,7 @@ const DELAYED_ACK: Micros = 200 * MILLI;
 #[derive(PartialEq, Eq)]
 pub enum Expiry {
     None,
-    /// Ask the end for its window.
+    /// Ask the peer for its window.
     ProbeWindow,
     TimedOut,
 }
@@ -67,9 +69,9 @@ pub struct Sender {
     pub(super) timer_from: Instant,
     pub(super) last_sent: Instant,
     pub(super) backoff: u8,
-    /// When bytes last went to the receiving end without this sender. An ACK of what it had sent by
-    /// then may be for those, and so says nothing of the path.
-    pub passed_at: Option<Instant>,
+    /// When bytes last went to the peer by another way. An ACK of what had been sent by then may be
+    /// for those, and so says nothing of the path.
+    pub untimed_until: Option<Instant>,
     /// Time-outs in a row.
     pub retries: u8,
     pub(super) probe: Probe,
@@ -88,8 +90,7 @@ impl Sender {
     pub fn new(
         ledger: &Ledger,
         RestingSender { window_seq, max_window, rtt, path_mss }: RestingSender,
-        mss: u16,
-        sack: bool,
+        Options { mss, sack, .. }: Options,
         congestion: Congestion,
         probe_floor: Micros,
         payer: PortId,
@@ -107,7 +108,7 @@ impl Sender {
             timer_from: Instant(0),
             last_sent: Instant(0),
             backoff: 0,
-            passed_at: None,
+            untimed_until: None,
             retries: 0,
             probe: Probe::Armed,
             probe_end: None,
@@ -129,7 +130,7 @@ impl Sender {
         self.path.mss().into()
     }
 
-    /// Whether it has timed out, and the receiving end has acknowledged nothing since.
+    /// Whether it has timed out, and the peer has acknowledged nothing since.
     #[inline]
     pub fn is_stalled(&self) -> bool {
         self.retries > 0
@@ -164,10 +165,6 @@ impl Sender {
         }
     }
 
-    pub fn free(&mut self, sent_ranges: &mut ListPool<SentRange>) {
-        self.board.clear(sent_ranges);
-    }
-
     pub fn event(&self, now: Instant) -> AckEvent {
         let (mss, srtt) = (self.mss(), self.rtt.smoothed());
         let burst = self.congestion.burst(&self.rtt, mss);
@@ -198,7 +195,7 @@ impl Sender {
     }
 
     /// When pacing lets the next frame go, if one could be waiting for that.
-    pub fn pacing_deadline(&self, now: Instant, ledger: &Ledger) -> Instant {
+    pub(super) fn pacing_deadline(&self, now: Instant, ledger: &Ledger) -> Instant {
         let waiting = self.next != ledger.end() || self.board.bytes(Mark::Lost) > 0;
         if waiting && !self.congestion.is_due(now) {
             self.congestion.send_at
@@ -207,38 +204,40 @@ impl Sender {
         }
     }
 
-    /// Something is owed where nothing was.
+    /// Its pipe has something to send, where it had nothing.
     pub fn start_timer(&mut self, now: Instant) {
         self.timer_from = now;
     }
 
-    /// When [`expire`](Self::expire) has something to do.
-    pub fn deadline(&self, ledger: &Ledger) -> Instant {
-        match ledger.is_settled() {
-            true => Instant::NEVER,
-            false => self.timeout_at().min(self.probe_at()).min(self.rack.deadline),
+    /// Those that [`expire`](Self::expire) runs.
+    #[inline]
+    pub(super) fn timers(&self, ledger: &Ledger) -> Timers {
+        let mut timers = Timers::STOPPED;
+        if !ledger.is_settled() {
+            timers.set(Timer::Reordering, self.rack.deadline);
+            timers.set(Timer::LossProbe, self.probe_at());
+            timers.set(Timer::Retransmission, self.timeout_at());
         }
+        timers
     }
 
-    pub fn expire(
+    pub(super) fn expire(
         &mut self,
         now: Instant,
         ledger: &Ledger,
         sent_ranges: &mut ListPool<SentRange>,
     ) -> Expiry {
-        if now < self.deadline(ledger) {
-            return Expiry::None;
-        }
-        if now >= self.rack.deadline && self.detect_loss(now, sent_ranges) {
+        let timers = self.timers(ledger);
+        if timers.is_due(Timer::Reordering, now) && self.detect_loss(now, sent_ranges) {
             self.reduce(Phase::Recovery, ledger.delivered);
             self.congestion.on_ack(&AckEvent { lost: true, ..self.event(now) }, None);
             self.timer_from = now;
-        } else if now >= self.probe_at() {
+        } else if timers.is_due(Timer::LossProbe, now) {
             self.probe = Probe::Due;
-            if now >= self.timeout_at() {
+            if timers.is_due(Timer::Retransmission, now) {
                 self.timer_from = now;
             }
-        } else if now >= self.timeout_at() {
+        } else if timers.is_due(Timer::Retransmission, now) {
             return self.time_out(now, ledger, sent_ranges);
         }
         Expiry::None
@@ -268,7 +267,7 @@ impl Sender {
         self.time_out_by(now);
     }
 
-    /// Brings the time-out forward if the end has discarded data that it had SACKed, since nothing else
+    /// Brings the time-out forward if the peer has discarded data that it had SACKed, since nothing else
     /// repairs that.
     pub fn check_reneging(&mut self, now: Instant, sent_ranges: &ListPool<SentRange>) {
         if self.has_reneged(sent_ranges) {

@@ -14,8 +14,8 @@ use bbr::Bbr;
 use cubic::Cubic;
 use event::{AckEvent, Window};
 
-/// The link to a guest loses nothing, unless the guest itself does.
-const GUEST_INITIAL_WINDOW: u32 = 1 << 20;
+/// For a link that is known to be short and to lose nothing.
+const LOCAL_INITIAL_WINDOW: u32 = 1 << 20;
 const MAX_WINDOW: u32 = 1 << 29;
 /// A frame that is due this soon goes now: a timer would cost more than it gains.
 const PACING_HORIZON: Micros = 100;
@@ -87,9 +87,9 @@ pub struct Congestion {
 }
 
 impl Congestion {
-    /// `control` is `None` for a guest leg.
+    /// Without a `control`, it is for a local link: CUBIC, unpaced, from a large window.
     pub fn new(control: Option<CongestionControl>, mss: u32, start: Seq) -> Self {
-        let cwnd = if control.is_some() { initial_window(mss) } else { GUEST_INITIAL_WINDOW };
+        let cwnd = if control.is_some() { initial_window(mss) } else { LOCAL_INITIAL_WINDOW };
         Self {
             algorithm: match control {
                 Some(CongestionControl::Bbr) => Algorithm::Bbr(Bbr::NEW),

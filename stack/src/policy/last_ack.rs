@@ -7,7 +7,6 @@
 const MOST_MISSES: u8 = 2;
 const PROMPT_ACKS: u8 = 255;
 
-#[derive(Default)]
 pub struct LastAck {
     is_waiting: bool,
     misses: u8,
@@ -16,6 +15,8 @@ pub struct LastAck {
 }
 
 impl LastAck {
+    pub const NEW: Self = Self { is_waiting: false, misses: 0, prompt: 0 };
+
     /// Whether this one may wait.
     #[inline]
     pub fn start_wait(&mut self) -> bool {

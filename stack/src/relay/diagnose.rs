@@ -11,33 +11,34 @@ use crate::time::{Instant, Micros, SECOND};
 const RECENT: Micros = SECOND;
 
 pub fn awake(conn: &Connection, now: Instant, record: &Record, vitals: &mut Vitals) -> Mode {
-    let to_wire = &conn.streams[Leg::Guest].sender;
+    let to_wire = conn.sender_of(Leg::Guest);
     (vitals.rtt, vitals.cwnd) = (to_wire.rtt.smoothed(), to_wire.congestion.cwnd());
     vitals.retransmits = conn.retransmits;
 
     // The direction that holds more, or else the one that last had data.
-    let from =
-        Leg::BOTH.into_iter().max_by_key(|&leg| (vitals.held[leg], conn.streams[leg].merge_until));
+    let from = Leg::BOTH
+        .into_iter()
+        .max_by_key(|&leg| (vitals.held[leg], conn.directions[leg].merge_until));
     let from = from.unwrap_or(Leg::Guest);
-    let (stream, ledger) = (&conn.streams[from], &record.ledgers[from]);
+    let (sender, ledger) = (conn.sender_of(from), &record.ledgers[from]);
     let window = ledger.edge.beyond(ledger.delivered);
     let is_shut = |leg: Leg| {
-        let (sender, ledger) = (&conn.streams[leg].sender, &record.ledgers[leg]);
+        let (sender, ledger) = (conn.sender_of(leg), &record.ledgers[leg]);
         ledger.edge.beyond(ledger.delivered) < sender.max_window / 4
     };
-    let backlog = ledger.received.beyond(stream.sender.next) > 0;
+    let backlog = ledger.received.beyond(sender.next) > 0;
     vitals.limit = if let Some(leg) = Leg::BOTH.into_iter().find(|&leg| is_shut(leg)) {
         Some(Limit::End(leg.other()))
-    } else if (from == Leg::Guest && (backlog || stream.sender.is_repairing()))
+    } else if (from == Leg::Guest && (backlog || sender.is_repairing()))
         || conn.hole_seen.is_some_and(|seen| now < seen + RECENT)
     {
         Some(Limit::Wire)
     } else if ledger.held() > window / 2 {
         Some(Limit::End(from.other()))
     } else {
-        (now < conn.heard + RECENT).then_some(Limit::End(from))
+        (now < conn.heard() + RECENT).then_some(Limit::End(from))
     };
-    conn.leaving.map_or(Mode::Terminated, |(reason, _)| Mode::Leaving(reason))
+    conn.state.reason().map_or(Mode::Terminated, Mode::Leaving)
 }
 
 pub fn dormant(dormant: &Dormant, record: &Record, vitals: &mut Vitals) -> Mode {

@@ -1,22 +1,22 @@
 //! What a connection works on, and does not own.
 
-use super::list::ListPool;
-use super::reassembly::OutOfOrderRange;
-use super::scoreboard::SentRange;
-use super::small_messages::Evidence;
+use super::direction::Direction;
 use crate::counters::PortCounters;
 use crate::ids::Leg;
+use crate::policy::small_messages::Evidence;
 use crate::port::{MAX_PORTS, PortId};
 use crate::store::arena::Limits;
+use crate::store::pipe::ArenaPipe;
 use crate::store::pool::Pool;
 use crate::store::record::Record;
+use crate::tcp::end::Ranges;
+use crate::tcp::pipe::Ledger;
 use crate::time::Instant;
 
 /// What all connections draw on.
 pub struct Shared<'a> {
     pub pool: Pool<'a>,
-    pub sent_ranges: ListPool<SentRange>,
-    pub out_of_order: ListPool<OutOfOrderRange>,
+    pub ranges: Ranges,
     /// By port.
     pub small_messages: [Evidence; MAX_PORTS],
 }
@@ -25,8 +25,7 @@ impl<'a> Shared<'a> {
     pub fn new(pool: Pool<'a>, Limits { flows, buffer_bytes }: Limits) -> Self {
         Self {
             pool,
-            sent_ranges: ListPool::new(2 * flows, buffer_bytes as usize),
-            out_of_order: ListPool::new(2 * flows, buffer_bytes as usize),
+            ranges: Ranges::new(2 * flows, buffer_bytes as usize),
             small_messages: [Evidence::default(); MAX_PORTS],
         }
     }
@@ -34,12 +33,7 @@ impl<'a> Shared<'a> {
     /// Keeps a share of the buffers and of the ranges for each of these ports.
     pub fn reserve_for(&mut self, guests: &[PortId]) {
         self.pool.shares.reserve_for(guests);
-        self.sent_ranges.spare.reserve_for(guests);
-        self.out_of_order.spare.reserve_for(guests);
-    }
-
-    pub fn ranges_in_use(&self) -> u32 {
-        self.sent_ranges.in_use() + self.out_of_order.in_use()
+        self.ranges.reserve_for(guests);
     }
 
     pub fn context<'c>(
@@ -48,9 +42,9 @@ impl<'a> Shared<'a> {
         record: &'c mut Record,
         counters: &'c mut PortCounters,
     ) -> Context<'c, 'a> {
-        let Self { pool, sent_ranges, out_of_order, small_messages } = self;
+        let Self { pool, ranges, small_messages } = self;
         let small_messages = &mut small_messages[usize::from(record.ports[Leg::Guest])];
-        Context { now, record, counters, pool, sent_ranges, out_of_order, small_messages }
+        Context { now, record, counters, pool, ranges, small_messages }
     }
 }
 
@@ -60,8 +54,25 @@ pub struct Context<'c, 'a> {
     pub record: &'c mut Record,
     pub counters: &'c mut PortCounters,
     pub pool: &'c mut Pool<'a>,
-    pub sent_ranges: &'c mut ListPool<SentRange>,
-    pub out_of_order: &'c mut ListPool<OutOfOrderRange>,
+    pub ranges: &'c mut Ranges,
     /// That of its guest's port.
     pub small_messages: &'c mut Evidence,
+}
+
+impl<'a> Context<'_, 'a> {
+    #[inline]
+    pub fn ledger(&self, from: Leg) -> &Ledger {
+        &self.record.ledgers[from]
+    }
+
+    /// The pipe of the bytes that arrive on a leg, with the ranges that an end needs to use it.
+    #[inline]
+    pub(super) fn pipe<'p>(
+        &'p mut self,
+        from: Leg,
+        directions: &'p mut [Direction; 2],
+    ) -> (ArenaPipe<'p, 'a>, &'p mut Ranges) {
+        let (ledger, buffer) = (&mut self.record.ledgers[from], &mut directions[from].buffer);
+        (ArenaPipe { ledger, buffer, pool: self.pool }, self.ranges)
+    }
 }

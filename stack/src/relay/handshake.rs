@@ -1,10 +1,10 @@
 //! Watches a three-way handshake pass, and decides whether the connection can be taken over.
 
-use super::segment::{Flags, Segment, SynOptions};
 use crate::counters::SwitchReason;
 use crate::ids::Leg;
 use crate::seq::Seq;
-use crate::store::record::End;
+use crate::tcp::emit::Template;
+use crate::tcp::segment::{Flags, Segment, SynOptions, Unsupported};
 use crate::time::{Instant, Micros, SECOND};
 
 /// How long after its latest SYN a handshake is forgotten. A later SYN starts a new record, so this
@@ -46,7 +46,7 @@ impl Syn {
     fn repeat(&mut self, again: Self) -> bool {
         let agrees = (self.options.mss, self.options.window_shift)
             == (again.options.mss, again.options.window_shift);
-        self.options.obstacle = self.options.obstacle.or(again.options.obstacle);
+        self.options.unsupported = self.options.unsupported.or(again.options.unsupported);
         (self.seen, self.repeated) = (again.seen, true);
         agrees
     }
@@ -84,7 +84,7 @@ impl Handshake {
         now: Instant,
         leg: Leg,
         segment: &Segment,
-        end: &mut End,
+        end: &mut Template,
     ) -> Progress {
         let from_client = leg == self.client;
         if segment.flags.has(Flags::RST) {
@@ -125,7 +125,8 @@ impl Handshake {
             return if under_way { Progress::Switch(reason) } else { Progress::Pending };
         };
         let (asked, agreed) = (self.syn.options, answer.options);
-        if let Some(reason) = self.obstacle.or(asked.obstacle).or(agreed.obstacle) {
+        let unsupported = asked.unsupported.or(agreed.unsupported).map(reason_for);
+        if let Some(reason) = self.obstacle.or(unsupported) {
             return Progress::Switch(reason);
         }
         // RFC 9768, section 3.1.
@@ -145,5 +146,16 @@ impl Handshake {
         } else {
             Progress::Switch(SwitchReason::Unseen)
         }
+    }
+}
+
+/// Rule 4.
+fn reason_for(unsupported: Unsupported) -> SwitchReason {
+    match unsupported {
+        Unsupported::Authentication => SwitchReason::Authenticated,
+        Unsupported::Multipath => SwitchReason::Multipath,
+        Unsupported::Option => SwitchReason::UnknownOption,
+        Unsupported::Data => SwitchReason::FastOpen,
+        Unsupported::IpOptions => SwitchReason::IpOptions,
     }
 }

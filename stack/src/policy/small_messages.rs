@@ -9,16 +9,12 @@
 //! A busy server spreads its messages over so many connections that each would take long to show
 //! that. So a port's connections also pool what they have seen, as [`Evidence`].
 
-use super::connection::Connection;
-use super::context::Context;
-use super::segment::{Flags, Segment};
-use crate::ids::Leg;
 use crate::time::{MILLI, Micros};
 
 /// The small messages in a row, without a retransmission, that it takes on one connection or one port.
 const STREAK: u16 = 1024;
 /// Those after which a connection adds to its port's evidence, and is judged by it.
-const SHORT_STREAK: u16 = 16;
+pub const SHORT_STREAK: u16 = 16;
 /// A peer is near if its quickest round trip is less than this.
 const NEAR: Micros = MILLI;
 /// A guest has CPU to spare if it usually answers in less than this.
@@ -47,41 +43,23 @@ impl Evidence {
     pub fn refute(&mut self) {
         self.0 = 0;
     }
-}
 
-/// Notes a segment with data whose ACK has been handled. Returns whether the connection should be
-/// handed back with it.
-#[inline]
-pub fn ends_takeover(conn: &mut Connection, cx: &mut Context, leg: Leg, segment: &Segment) -> bool {
-    let before = conn.messages.streak;
-    if !conn.messages.on_payload(leg, segment.len as usize)
-        || segment.seq != cx.record.ledgers[leg].received
-    {
-        end_streak(conn, cx);
-    }
-    let streak = conn.messages.streak;
-    if streak < SHORT_STREAK || segment.flags.has(Flags::FIN) || !is_near(conn) {
-        return false;
-    }
-    let [guest, wire] = Leg::BOTH.map(|to| conn.streams[to.other()].sender.rtt.smoothed());
-    let is_bottleneck = guest >= PROMPT.max(BOTTLENECK * wire.min(NEAR));
-    if streak > before {
-        cx.small_messages.on_message(is_bottleneck);
-    }
-    ((streak >= STREAK && guest < PROMPT) || (cx.small_messages.0 >= STREAK && !is_bottleneck))
-        && cx.record.ledgers.iter().all(|ledger| ledger.held() == 0 && ledger.fin == 0)
-        && conn.leaving.is_none()
-}
-
-/// A message is large, or something was lost.
-#[inline]
-pub fn end_streak(conn: &mut Connection, cx: &mut Context) {
-    if std::mem::take(&mut conn.messages.streak) >= SHORT_STREAK && is_near(conn) {
-        cx.small_messages.refute();
+    /// For a connection with a `streak` of small messages, and these round trips to its peers.
+    #[inline]
+    pub fn favours_switching(&mut self, streak: u16, is_new: bool, times: [Micros; 2]) -> bool {
+        if streak < SHORT_STREAK {
+            return false;
+        }
+        let [guest, wire] = times;
+        let is_bottleneck = guest >= PROMPT.max(BOTTLENECK * wire.min(NEAR));
+        if is_new {
+            self.on_message(is_bottleneck);
+        }
+        (streak >= STREAK && guest < PROMPT) || (self.0 >= STREAK && !is_bottleneck)
     }
 }
 
 #[inline]
-fn is_near(conn: &Connection) -> bool {
-    conn.streams[Leg::Guest].sender.rtt.least() < NEAR
+pub fn is_near(least_round_trip: Micros) -> bool {
+    least_round_trip < NEAR
 }

@@ -1,0 +1,96 @@
+//! What tcps offers a peer: how far it acknowledges (rule 7), and how much room (rule 2).
+
+use super::connection::Connection;
+use super::context::Context;
+use crate::ids::Leg;
+use crate::port::PortId;
+use crate::seq::Seq;
+use crate::status::Backlog;
+use crate::tcp::receiver::Offer;
+
+/// On a quick path a guest may have this much on its way to the wire: enough for a few large frames.
+pub const LEAST_BUFFER: u32 = 512 << 10;
+/// However slow a path is, this much may wait for it.
+const LEAST_BACKLOG: u32 = 16 << 10;
+/// However full the pool is. It is two units of the coarsest window scale, so it never rounds to zero.
+const LEAST_WINDOW: u32 = 2 << 14;
+/// The largest step in which a guest's window opens.
+const GUEST_STEP: u32 = 128 << 10;
+
+/// What a segment for the peer on a leg says now.
+#[inline]
+pub fn offer(conn: &Connection, cx: &Context, leg: Leg) -> Offer {
+    conn.ends[leg].offer(ack(conn, cx, leg), edge(conn, cx, leg), cx.ledger(leg))
+}
+
+/// How far the peer on a leg may be acknowledged. Beyond a hole it has the last word anyway.
+/// While the path is stalled, it hears of no progress, so that its own time-outs run.
+#[inline]
+pub fn ack(conn: &Connection, cx: &Context, leg: Leg) -> Seq {
+    let ledger = cx.ledger(leg);
+    match ledger.held() {
+        0 => ledger.ack(),
+        _ if conn.is_stalled(leg.other()) => ledger.delivered,
+        _ if conn.ends[leg].receiver.has_hole() => ledger.received,
+        held => ledger.received.back(conn.directions[leg].holdback.bytes(held)),
+    }
+}
+
+/// The edge to offer on a leg: never past the other peer's, and never taken back.
+#[inline]
+fn edge(conn: &Connection, cx: &Context, leg: Leg) -> Seq {
+    let (ledger, offered) = (cx.ledger(leg), conn.ends[leg].receiver.offered);
+    if offered >= ledger.edge {
+        return ledger.edge;
+    }
+    let room = if conn.state.is_leaving() { 0 } else { buffer_limit(conn, cx, leg) };
+    let edge = (ledger.delivered + room).max(offered).min(ledger.edge);
+    // A guest fills whatever opens, so while much is unsent, its window opens in large steps.
+    let step = (ledger.received.beyond(conn.sender_of(leg).next) / 2).min(GUEST_STEP);
+    if leg == Leg::Guest && edge.beyond(offered) < step { offered } else { edge }
+}
+
+/// A backlog for the guest stands from when it is twice its limit until the pipe is empty.
+#[inline]
+pub fn note_backlog(conn: &mut Connection, cx: &Context) {
+    let (held, was) = (cx.ledger(Leg::Wire).held(), conn.directions[Leg::Wire].is_backlogged);
+    conn.directions[Leg::Wire].is_backlogged =
+        held > 0 && (was || held / 2 > backlog_limit(conn, cx, Leg::Wire));
+}
+
+/// Twice what the path beyond a leg has of late carried in a round trip, or in 32 ms.
+fn backlog_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
+    let units = 2 << cx.record.ends[leg.other()].window_shift;
+    conn.directions[leg].holdback.rate(cx.now).saturating_mul(2).max(LEAST_BACKLOG).max(units)
+}
+
+/// How much of what arrives on a leg may be held.
+fn buffer_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
+    let (sender, backlog) = (conn.sender_of(leg), backlog_limit(conn, cx, leg));
+    let for_path = match leg {
+        Leg::Guest => {
+            let window = sender.congestion.path_window();
+            window + sender.sacked() + backlog.min(window.max(LEAST_BUFFER.saturating_sub(window)))
+        }
+        // The window must also cover the wire, whose round trip may be longer than it was.
+        Leg::Wire if conn.directions[leg].is_backlogged => {
+            backlog.saturating_mul(2).min(sender.max_window)
+        }
+        Leg::Wire => sender.max_window,
+    };
+    // Windows close in as the pool fills, which keeps most connections from running it dry.
+    let room = cx.pool.room(PortId(cx.record.ports[Leg::Guest]));
+    for_path.min(cx.record.ledgers[leg].held() + (room / 4).max(LEAST_WINDOW)).min(1 << 30)
+}
+
+pub fn backlog(conn: &Connection, cx: &Context) -> Backlog {
+    let [from_guest, to_guest] = &cx.record.ledgers;
+    let sender = conn.sender_of(Leg::Wire);
+    Backlog {
+        pending_send: from_guest.held(),
+        max_send: buffer_limit(conn, cx, Leg::Guest),
+        receive_room: to_guest.edge.beyond(to_guest.received),
+        max_receive: sender.max_window,
+        segment: sender.mss(),
+    }
+}

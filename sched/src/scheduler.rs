@@ -329,6 +329,7 @@ impl Scheduler {
     }
 
     /// Whether [`next_turn`](Self::next_turn) has a queue to pick.
+    #[inline]
     pub fn has_runnable(&self) -> bool {
         !self.ready.is_empty(0) || self.urgent.iter().any(|class| class.queues.front().is_some())
     }

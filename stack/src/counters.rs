@@ -83,7 +83,7 @@ reasons! {
         Multipath = "mptcp",
         /// A SYN or SYN-ACK with data.
         FastOpen = "fast_open",
-        /// A TCP option that is unknown, malformed or out of range, or Accurate ECN.
+        /// A TCP option that is unknown, malformed or out of range, no MSS, or Accurate ECN.
         UnknownOption = "unknown_option",
         /// IP options, extension headers or fragments.
         IpOptions = "ip_options",

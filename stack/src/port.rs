@@ -135,6 +135,11 @@ pub trait Links {
         u32::MAX
     }
 
+    /// Whether frames for a port have to wait for it: for room, for a cap, or for other flows.
+    fn is_contended(&self, _port: PortId) -> bool {
+        false
+    }
+
     /// Whether a port takes frames, if only other flows'. A wait for it is then no time-out.
     fn is_alive(&self, _port: PortId) -> bool {
         false

@@ -153,6 +153,13 @@ impl<'a> Stack<'a> {
         Receive { flows: &mut self.flows, bridge: &mut self.bridge }.handle(now, route, frame, rest)
     }
 
+    /// Takes the place of [`handle`](Self::handle) and [`transmit`](Self::transmit) for a sorted frame
+    /// that is only to be forwarded to one port. Returns false for any other, and has then done nothing.
+    #[inline]
+    pub fn pass(&mut self, now: Instant, route: &Route, frame: &Frame) -> bool {
+        Receive { flows: &mut self.flows, bridge: &mut self.bridge }.pass(now, route, frame)
+    }
+
     /// Whether [`handle`](Self::handle), which has forwarded a run's first frame, would forward the
     /// others too and learn nothing from them.
     #[inline]

@@ -75,6 +75,8 @@ pub struct Vitals {
     pub taken: [u32; 2],
     /// Bytes owed.
     pub held: [u32; 2],
+    /// Whether new bytes pass on unstored.
+    pub cuts_through: [bool; 2],
     /// Towards the far end.
     pub rtt: Micros,
     /// Towards the far end, or zero while it is dormant.

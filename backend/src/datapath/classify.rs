@@ -3,25 +3,30 @@
 //!
 //! The stack judges a run's first frame alone: its port's pins and VLAN, its destination, the filters
 //! and its socket. The frames that follow are only compared with that one, in all the bytes that the verdict
-//! rests on. A full queue drops frames here, before any protocol work.
+//! rests on. A full queue drops frames here, before any protocol work. While nothing waits, a
+//! single frame joins a [`Vector`] instead.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use tcps_stack::{
-    DropReason, Frame, HEAD_LEN, Instant, Offload, PortId, Route, RunKey, SharedQueue, Socket,
-    Stack, Target, fragment_of,
+    DropReason, Frame, HEAD_LEN, Instant, Offload, PortId, Route, RunKey, Segmenter, SharedQueue,
+    Socket, Stack, Target, fragment_of,
 };
 
 use super::admission::Admitter;
 use super::early_fragments::{Early, EarlyFragments};
+use super::meter::Meter;
+use super::output::{BYTES_PER_UNIT, Budget, Output};
 use super::packet::{InRing, MAX_RUN_LEN, Packets, Pieces, Place, RunId, Stage};
 use super::queues::Queues;
 use super::resource::Resource;
+use super::reversals::Reversals;
 use super::room::Line;
 use super::rx::{Burst, Taken};
 use super::shared::{Event, SharedState};
 use super::stats::Stats;
 use super::tx::Tx;
+use super::vector::Vector;
 use crate::dev::held::Held;
 use crate::dev::queue::Envelope;
 use crate::dev::span::{Span, Spans};
@@ -36,12 +41,28 @@ pub struct Classifier<'s> {
     pub admitter: &'s mut Admitter,
     pub early: &'s mut EarlyFragments,
     pub tx: &'s mut Tx,
+    pub segmenter: &'s mut Segmenter,
+    pub reversals: &'s mut Reversals,
+    pub vector: &'s mut Vector,
+    /// The most frames of a burst that may skip their queues.
+    pub most_skipping: u32,
 }
 
 impl Classifier<'_> {
     /// Takes the first run of a burst.
     #[inline]
-    pub fn take(&mut self, burst: &Burst, stats: &mut Stats) -> Taken {
+    pub fn take(&mut self, burst: &Burst, stats: &mut Stats, meter: &mut Meter) -> Taken {
+        let mut taken = self.take_run(burst, stats, meter);
+        if burst.first.number.wrapping_add(taken.count.into()) == burst.held.end() {
+            self.send_vector(burst.held, stats, meter);
+            self.vector.in_burst = 0;
+        }
+        taken.strained = self.tx.strained.take();
+        taken
+    }
+
+    #[inline(always)]
+    fn take_run(&mut self, burst: &Burst, stats: &mut Stats, meter: &mut Meter) -> Taken {
         let InRing { port, number, .. } = burst.first;
         let (bytes, offload) = burst.held.get(number);
         let started = offload.and_then(|offload| match port {
@@ -81,6 +102,11 @@ impl Classifier<'_> {
             }
             return Taken::none(line, count);
         }
+        self.sort(id);
+        if count == 1 && self.skip_queue(id, burst, stats, meter) {
+            return Taken::none(line, 1);
+        }
+        self.send_vector(burst.held, stats, meter);
         let run = self.packets.get(id);
         if count == 1 && !burst.is_lossless && run.frame.size() == run.frame.head().len() {
             run.place = Place::Parked { payer: Line::of_port(port), next: None };
@@ -104,7 +130,10 @@ impl Classifier<'_> {
     pub fn inject(&mut self, port: PortId, frame: &[u8; 60], stats: &mut Stats) {
         let place = Place::Parked { payer: Line::of_port(port), next: None };
         match self.admit(port, place, Span::from(&frame[..]).into(), Offload::NONE) {
-            Ok(id) => drop(self.enqueue(id, stats)),
+            Ok(id) => {
+                self.sort(id);
+                self.enqueue(id, stats);
+            }
             Err(reason) => stats.on_dropped(port, reason, 1),
         }
     }
@@ -184,6 +213,7 @@ impl Classifier<'_> {
                 drop_early(self.packets, early, stats);
             } else {
                 self.packets.places.give_back(line, 1);
+                self.sort(early.run);
                 self.enqueue(early.run, stats);
             }
         }
@@ -221,18 +251,76 @@ impl Classifier<'_> {
         Ok(Some(id))
     }
 
-    /// Finds a run's queue, and adds as much of it as there is room for. Returns whether that is any.
+    /// Finds a run's socket, unless that is known or is left for later.
     #[inline]
-    fn enqueue(&mut self, id: RunId, stats: &mut Stats) -> bool {
+    fn sort(&mut self, id: RunId) {
         let run = self.packets.get(id);
-        let is_here = !matches!(run.route.socket, Socket::Elsewhere(_));
-        if run.stage == Stage::Admitted && is_here && self.queues.sorts_early() {
+        if run.stage != Stage::Admitted {
+            return;
+        }
+        self.reversals.observe(&run.route, &run.frame);
+        if self.queues.sorts_early() && !matches!(run.route.socket, Socket::Elsewhere(_)) {
             self.stack.sort_run(self.now, &mut run.route, &run.frame, run.count);
             run.stage = Stage::Sorted;
             if let Some(sign) = run.route.sign {
                 self.admitter.observe(self.now, run.route.owner, sign, &run.frame, run.count);
             }
         }
+    }
+
+    /// Adds a single frame to the vector, if it may go ahead at once. Returns whether it has.
+    #[inline(always)]
+    fn skip_queue(
+        &mut self,
+        id: RunId,
+        burst: &Burst,
+        stats: &mut Stats,
+        meter: &mut Meter,
+    ) -> bool {
+        let run = self.packets.peek(id);
+        let (from, Target::Port(to)) = (run.route.ingress, run.route.target) else { return false };
+        if !self.vector.fits(to, run) {
+            self.send_vector(burst.held, stats, meter);
+        }
+        let run = self.packets.get(id);
+        let skips = !burst.is_backlog
+            && self.vector.in_burst < self.most_skipping
+            && self.queues.are_empty()
+            && run.stage == Stage::Sorted
+            && matches!(run.place, Place::Ring(_))
+            && run.frame.size() <= BYTES_PER_UNIT as usize
+            && run.frame.offload().gso.is_none()
+            && self.tx.is_plain_way(self.now, (from, to), &run.frame)
+            && self.stack.pass(self.now, &run.route, &run.frame);
+        if skips {
+            self.tx.watch_sender(self.now, &run.route, &run.frame);
+            self.vector.push(to, id, run);
+        }
+        skips
+    }
+
+    /// What its port has no room for goes into the queues after all.
+    #[inline]
+    fn send_vector(&mut self, held: &Held, stats: &mut Stats, meter: &mut Meter) {
+        if self.vector.frames.is_empty() {
+            return;
+        }
+        let Self { now, tx, queues, segmenter, .. } = self;
+        let output =
+            &mut Output { now: *now, tx, queues, stats, meter, segmenter, budget: Budget::NONE };
+        for id in self.vector.send(self.packets, held, output) {
+            let run = self.packets.get(id);
+            run.stage = Stage::Handled;
+            if self.enqueue(id, stats) {
+                self.packets.park(id, held);
+            }
+        }
+    }
+
+    /// Adds as much of a run to its queue as there is room for. Returns whether that is any.
+    #[inline]
+    fn enqueue(&mut self, id: RunId, stats: &mut Stats) -> bool {
+        let run = self.packets.get(id);
         run.rest_stage = run.stage;
         let (owner, count) = (run.route.owner, run.count);
         let line = Line::of(&run.route);

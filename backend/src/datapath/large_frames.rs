@@ -103,7 +103,7 @@ impl LargeFrames {
         self.watches.clear();
     }
 
-    /// Notes frames of one connection that have gone to the guest.
+    /// Notes frames that have gone to the guest. If any is large, the first is.
     #[inline]
     pub fn on_sent(&mut self, now: Instant, sender: Sender, frames: &[Outgoing]) {
         let (index, is_large) = (sender.index(), frames[0].offload.gso.is_some());
@@ -147,7 +147,7 @@ impl Watch {
                 .and(frame.offload.checksum)
                 .map(|it| it.0.into());
             let Some(offset) = large_at.or(self.sample.map(|sample| sample.offset)) else { return };
-            let Some([ports, seq, _, flags]) = tcp_words(frame.head, offset) else { return };
+            let Some([ports, seq, _, flags]) = tcp_words(frame.head, offset) else { continue };
             let len = frame.len().saturating_sub(offset + 4 * (flags >> 28) as usize) as u32;
             match (&mut self.sample, large_at) {
                 (None, Some(_)) if now >= self.next_sample => {
@@ -163,7 +163,7 @@ impl Watch {
                         sample.resent_len = sample.resent_len.max(reach);
                     }
                 }
-                _ => return,
+                _ => {}
             }
         }
     }

@@ -21,12 +21,14 @@ mod packet;
 mod process;
 mod queues;
 mod resource;
+mod reversals;
 mod room;
 mod rx;
 mod shaper;
 pub mod shared;
 pub mod stats;
 mod tx;
+mod vector;
 
 #[cfg(test)]
 pub mod tests;
@@ -53,10 +55,12 @@ use packet::{MAX_RUN_LEN, Packets};
 use process::{Heads, Processor, TURN_BUDGET};
 use queues::Queues;
 use resource::Resource;
+use reversals::Reversals;
 use rx::{Rx, Source};
 use shared::SharedState;
 use stats::{FlowRow, ShardStats, Stats, Traffic, Wait};
 use tx::{Sink, Tx};
+use vector::Vector;
 
 const TIMER_BATCH: usize = 256;
 /// Frames of no connection can come without end, and one can cost a hundred times another. So only
@@ -122,11 +126,11 @@ pub struct Shard {
     stats: Stats,
     segmenter: Segmenter,
     heads: Heads,
+    vector: Vector,
     doorbells: Epoll,
     /// The part of [`TURN_BUDGET`] that fits in [`FLOWLESS_TIME`].
     flowless_budget: u32,
-    /// A connection's data has changed its direction, since the PPE last looked.
-    pub has_reversed: bool,
+    pub reversals: Reversals,
     /// As of the start of the turn.
     pub now: Instant,
 }
@@ -158,7 +162,8 @@ impl Shard {
                 heads: [[0; RunKey::MAX_HEAD_LEN]; MAX_RUN_LEN],
                 doorbells: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
                 flowless_budget: TURN_BUDGET,
-                has_reversed: false,
+                vector: Vector::default(),
+                reversals: Reversals::NONE,
                 now: Instant(0),
             });
             let sources = inboxes.into_iter().map(Source::new).collect();
@@ -185,8 +190,9 @@ impl Shard {
 
         // The event handler and the demultiplexer fill the receive queues.
         let (mut classifier, rx, stats, meter) = self.classifier();
-        let received =
-            rx.poll(now, stats, (meter, &clock), |burst, stats| classifier.take(burst, stats));
+        let received = rx.poll(now, stats, (meter, &clock), |burst, stats, meter| {
+            classifier.take(burst, stats, meter)
+        });
         classifier.expire_early(stats);
         let has_reviewed = self.stack.review_filters(now);
         if has_reviewed {
@@ -216,7 +222,6 @@ impl Shard {
                 }
             }
         }
-        self.has_reversed |= processor.has_reversed;
         self.queues.end_round(|resource| self.shared.stop_waiting(resource, self.tx.place.index));
 
         self.end_lap_if_any(&clock);
@@ -229,6 +234,7 @@ impl Shard {
         self.tx.flush_uplinks(now);
         let is_idle = received == 0 && work == [0; 2] && !has_reviewed;
         let end = if is_idle { self.meter.lap_start() } else { clock() };
+        work[0] += std::mem::take(&mut self.vector.in_turn);
         self.settle(end, end - sorted, work);
         if is_idle { 0 } else { (end - start).max(1) }
     }
@@ -242,15 +248,21 @@ impl Shard {
 
     #[inline]
     fn classifier(&mut self) -> (Classifier<'_>, &mut Rx, &mut Stats, &mut Meter) {
-        let Self {
-            now, shared, stack, packets, queues, admitter, early, tx, rx, stats, meter, ..
-        } = self;
-        (
-            Classifier { now: *now, shared, stack, packets, queues, admitter, early, tx },
-            rx,
-            stats,
-            meter,
-        )
+        let classifier = Classifier {
+            now: self.now,
+            shared: self.shared,
+            stack: &mut self.stack,
+            packets: &mut self.packets,
+            queues: &mut self.queues,
+            admitter: &mut self.admitter,
+            early: &mut self.early,
+            tx: &mut self.tx,
+            segmenter: &mut self.segmenter,
+            reversals: &mut self.reversals,
+            vector: &mut self.vector,
+            most_skipping: self.flowless_budget,
+        };
+        (classifier, &mut self.rx, &mut self.stats, &mut self.meter)
     }
 
     #[inline]
@@ -258,19 +270,10 @@ impl Shard {
         let Self {
             stack, rx, packets, admitter, heads, tx, queues, stats, meter, segmenter, ..
         } = self;
-        let budget = Budget { payer: PortId::UPLINK, grant: None, allowance: 0, cost: 0 };
-        let output = Output { now: self.now, tx, queues, stats, meter, segmenter, budget };
+        let output =
+            Output { now: self.now, tx, queues, stats, meter, segmenter, budget: Budget::NONE };
         let flowless_budget = self.flowless_budget;
-        Processor {
-            stack,
-            rx,
-            packets,
-            admitter,
-            heads,
-            output,
-            flowless_budget,
-            has_reversed: false,
-        }
+        Processor { stack, rx, packets, admitter, heads, output, flowless_budget }
     }
 
     #[inline]

@@ -44,6 +44,9 @@ pub struct Budget {
 }
 
 impl Budget {
+    /// Outside a queue's turn.
+    pub const NONE: Self = Self { payer: PortId::UPLINK, grant: None, allowance: 0, cost: 0 };
+
     #[inline]
     pub fn left(&self) -> u32 {
         self.allowance.saturating_sub(self.cost)
@@ -320,6 +323,11 @@ impl Links for FlowOutput<'_, '_> {
 
     fn most_segments(&self, to: PortId) -> u32 {
         self.output.tx[to].nic_segments.unwrap_or(u32::MAX)
+    }
+
+    fn is_contended(&self, to: PortId) -> bool {
+        self.ports.iter().any(|&port| self.output.tx[port].is_shaped)
+            || self.output.queues.is_awaited(Resource::To(to))
     }
 
     fn is_alive(&self, to: PortId) -> bool {

@@ -18,8 +18,8 @@ use crate::dev::span::{Span, Spans};
 
 /// The most frames that wait in a shard.
 const MAX_FRAMES: u32 = 65536;
-/// Each of those may have to be parked, and one more is being classified.
-pub const MAX_RUNS: u32 = MAX_FRAMES + 1;
+/// Each of those may have to be parked, a vector waits for none, and one more is being classified.
+pub const MAX_RUNS: u32 = MAX_FRAMES + MAX_RUN_LEN as u32 + 1;
 /// The most frames in a run.
 pub const MAX_RUN_LEN: usize = 64;
 const BLOCK: usize = 4096;
@@ -142,6 +142,11 @@ impl Packets {
     #[inline]
     pub fn get(&mut self, id: RunId) -> &mut Run {
         &mut self.runs[id as usize]
+    }
+
+    #[inline]
+    pub fn peek(&self, id: RunId) -> &Run {
+        &self.runs[id as usize]
     }
 
     /// Starts a run with one frame. Its route and its queue are still to be filled in.

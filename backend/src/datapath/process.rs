@@ -18,7 +18,6 @@ use super::packet::{MAX_RUN_LEN, Packets, Pieces, Place, Run, RunId, Stage};
 use super::queues;
 use super::resource::Resource;
 use super::rx::Rx;
-use super::shared::Event;
 use super::tx::Batch;
 use crate::dev::held::Held;
 use crate::dev::queue::{Envelope, Outgoing};
@@ -43,8 +42,6 @@ pub struct Processor<'s> {
     pub output: Output<'s>,
     /// The part of [`TURN_BUDGET`] that frames of no connection may have.
     pub flowless_budget: u32,
-    /// A connection's data has changed its direction.
-    pub has_reversed: bool,
 }
 
 impl Processor<'_> {
@@ -222,7 +219,6 @@ impl Processor<'_> {
             self.stack.transmit(now, flow, allowance.max(cost) * BYTES_PER_UNIT, &mut links);
         let blocked = links.blocked;
         self.output.budget.charge(status.frames as usize, status.bytes as usize);
-        self.has_reversed |= status.reversed;
         (status, blocked)
     }
 }
@@ -249,12 +245,7 @@ fn handle(
     if let (false, Socket::Flow(flow, leg)) = (is_sorted, run.route.socket) {
         output.queues.wake_flow(stack, flow, leg);
     }
-    let ingress = run.route.ingress;
-    if let Some(takes) =
-        output.tx[ingress].large_frames.on_received(now, run.route.target, run.frame.head())
-    {
-        output.tx.shared.tell(Event::LargeFrames(ingress, takes));
-    }
+    output.tx.watch_sender(now, &run.route, &run.frame);
     run.stage = Stage::Handled;
     Ok(stack.handle(now, &run.route, &mut run.frame, &body))
 }

@@ -234,6 +234,12 @@ impl Queues {
         self.scheduler.has_runnable()
     }
 
+    /// Whether no queue waits, for the PPE or for anything else.
+    #[inline]
+    pub fn are_empty(&self) -> bool {
+        self.awaited.is_empty() && !self.scheduler.has_runnable()
+    }
+
     /// The next runnable queue.
     #[inline]
     pub fn next_turn(&mut self) -> Option<Turn> {

@@ -36,6 +36,8 @@ pub struct Burst<'a> {
     pub first: InRing,
     /// Its sender is slowed down by keeping a frame in the ring, even if all of it is copied.
     pub is_lossless: bool,
+    /// Its ring would overflow if the PPE fell further behind.
+    pub is_backlog: bool,
 }
 
 /// What has become of the first frames of a burst.
@@ -47,13 +49,15 @@ pub struct Taken {
     pub has_bad_header: bool,
     /// Who pays for them, and where they go.
     pub line: Line,
+    /// A port whose buffers have just been costly to fill.
+    pub strained: Option<PortId>,
 }
 
 impl Taken {
     /// For frames that need their place no more.
     #[inline]
     pub fn none(line: Line, count: u16) -> Self {
-        Self { count, run: None, has_bad_header: false, line }
+        Self { count, run: None, has_bad_header: false, line, strained: None }
     }
 }
 
@@ -182,7 +186,7 @@ impl Rx {
         now: Instant,
         stats: &mut Stats,
         (meter, clock): (&mut Meter, &impl Fn() -> u64),
-        mut classify: impl FnMut(&Burst, &mut Stats) -> Taken,
+        mut classify: impl FnMut(&Burst, &mut Stats, &mut Meter) -> Taken,
     ) -> usize {
         let (mut total, mut empty_rings) = (0, 0);
         for &id in &self.attached {
@@ -210,13 +214,15 @@ impl Rx {
                     }
                 };
                 let (queue, is_lossless) = (&*source.queue, source.is_lossless);
+                let is_backlog = !is_lossless && count > BATCH;
                 let (held, mut has_bad_header) = (queue.held(), false);
                 let mut number = held.end().wrapping_sub(count as u32);
                 stats.on_received(now, id, held, number);
                 while number != held.end() {
                     let ticket = source.first_ticket.wrapping_add(source.tickets.len() as u32);
                     let first = InRing { port: id, source: index, number, ticket };
-                    let taken = classify(&Burst { queue, held, first, is_lossless }, stats);
+                    let burst = Burst { queue, held, first, is_lossless, is_backlog };
+                    let taken = classify(&burst, stats, meter);
                     source.tickets.push_back(Ticket {
                         run: taken.run,
                         count: taken.count,
@@ -228,6 +234,9 @@ impl Rx {
                     source.latest =
                         (taken.line.to, if to == taken.line.to { alike + 1 } else { 1 });
                     meter.lap.add(taken.line.payer, 1);
+                    if let Some(port) = taken.strained {
+                        meter.end_lap_for(clock(), port);
+                    }
                 }
                 if is_lossless && id != PortId::GONE {
                     meter.hold_liable(id);

@@ -8,14 +8,14 @@ use std::os::fd::BorrowedFd;
 
 use tcps_stack::{
     DropReason, Frame, GsoKind, HEAD_LEN, Instant, MAX_PORTS, Micros, Offload, Offloads, PortId,
-    Shard, VLAN_BITS, flow_hash,
+    Route, Shard, VLAN_BITS, flow_hash,
 };
 
 use super::handoff::Outbox;
 use super::large_frames::{LargeFrames, Sender};
 use super::meter::Meter;
 use super::resource::{Resource, Supply};
-use super::shared::SharedState;
+use super::shared::{Event, SharedState};
 use super::stats::Stats;
 use crate::dev::queue::{Envelope, Outgoing, SendError, TxQueue};
 use crate::dev::span::Spans;
@@ -101,6 +101,10 @@ impl Port {
         self.full_since.is_some_and(|since| now >= since + STALL_TIMEOUT)
     }
 
+    pub fn has_one_queue(&self) -> bool {
+        self.sinks.len() <= 1
+    }
+
     pub fn is_running(&self) -> bool {
         self.home.is_some() && self.sinks.iter().all(|sink| !sink.queue.has_failed())
     }
@@ -130,7 +134,7 @@ impl Port {
     }
 }
 
-/// Frames for one port, of one flow. The first has all its headers in its head.
+/// Frames for one port, and of one flow unless it [has one queue](Port::has_one_queue). The first has all its headers in its head.
 #[derive(Clone, Copy)]
 pub struct Batch<'a> {
     pub to: PortId,
@@ -220,6 +224,21 @@ impl Tx {
             }
             Some(SendError::Full) if count == 0 => Err(Resource::To(to)),
             _ => Ok(count),
+        }
+    }
+
+    /// Whether a frame can go from one port to another as it is, with no cap to keep.
+    #[inline]
+    pub fn is_plain_way(&self, now: Instant, (from, to): (PortId, PortId), frame: &Frame) -> bool {
+        !self[from].is_shaped && !self[to].is_shaped && self[to].accepts(now, frame, Some(from))
+    }
+
+    /// Shows a frame to the watch over its sender's [large frames](LargeFrames).
+    #[inline]
+    pub fn watch_sender(&mut self, now: Instant, route: &Route, frame: &Frame) {
+        let watch = &mut self[route.ingress].large_frames;
+        if let Some(takes) = watch.on_received(now, route.target, frame.head()) {
+            self.shared.tell(Event::LargeFrames(route.ingress, takes));
         }
     }
 

@@ -25,7 +25,7 @@ pub struct Idle {
     /// The end of the first turn without work.
     since: Option<Instant>,
     crowded_until: Instant,
-    /// The latest three times that a connection's data changed its direction, oldest first.
+    /// The latest three times that a guest's traffic changed its direction, oldest first.
     reversals: [Instant; 3],
 }
 
@@ -50,7 +50,7 @@ impl Idle {
         let now = Instant::now();
         let quiet = now - *self.since.get_or_insert(now);
         for Task { shard, .. } in &mut *tasks {
-            if std::mem::take(&mut shard.has_reversed) {
+            if shard.reversals.take() {
                 self.reversals = [self.reversals[1], self.reversals[2], now];
             }
         }

@@ -79,7 +79,6 @@ impl<'a> Flows<'a> {
             }
         }
         self.counters[id.index()] = PortCounters::default();
-        self.shared.small_messages[id.index()].refute();
     }
 
     pub fn hand_back(&mut self, now: Instant, port: PortId) {

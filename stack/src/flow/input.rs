@@ -64,6 +64,16 @@ impl Receive<'_, '_> {
         }
     }
 
+    /// Does the work of a frame that is only passed on, and after which its flow has nothing to send.
+    /// Returns false for any other, and has then done nothing.
+    #[inline]
+    pub fn pass(&mut self, now: Instant, route: &Route, frame: &Frame) -> bool {
+        let Socket::Flow(flow, leg) = route.socket else { return frame.layout.kind == Kind::Udp };
+        let State::Switched(switched) = self.flows.table.get(flow).1 else { return false };
+        let len = frame.size().saturating_sub(frame.layout.payload.into());
+        Flags::of(frame.transport()).is_plain_ack() && switched.pass_unwatched(now, leg, len)
+    }
+
     fn handle_segment(
         &mut self,
         now: Instant,
@@ -79,9 +89,7 @@ impl Receive<'_, '_> {
             (_, State::Switched(switched)) if !flags.is_first_syn() => {
                 let could_return = switched.can_return();
                 let len = frame.size().saturating_sub(frame.layout.payload.into());
-                if switched.on_payload(now, leg, len) {
-                    self.flows.shared.small_messages[guest.index()].refute();
-                }
+                switched.on_payload(now, leg, len);
                 if switched.pass(now, leg, flags, offload) {
                     self.watch_switched(now, flow, leg, frame, rest);
                 } else if could_return && !switched.can_return() {
@@ -119,11 +127,11 @@ impl Receive<'_, '_> {
             return Verdict::Forward;
         };
         let mut input = Input { conn, cx };
-        let (mut verdict, fate) = input.handle(leg, &segment, rest);
-        // A bare ACK passes end to end too if it ends the handshake, or if the other end may have
-        // moved. That end could be waiting for it, while tcps has nothing to find it with.
         let home = PortId(input.cx.record.ports[leg.other()]);
         let has_moved = matches!(route.target, Target::Port(port) if port != home);
+        let (mut verdict, fate) = input.handle(leg, (&segment, rest), has_moved);
+        // A bare ACK passes end to end too if it ends the handshake, or if the other end may have
+        // moved. That end could be waiting for it, while tcps has nothing to find it with.
         if (!terminated || has_moved)
             && verdict == Verdict::Consumed
             && segment.seq_len() == 0

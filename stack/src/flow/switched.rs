@@ -100,18 +100,30 @@ impl Switched {
         matches!(self.watch, Watch::Return { .. })
     }
 
-    /// Notes the payload of a segment. A message that is not small ends the wait for a return, and
-    /// then this returns true.
+    /// Notes the payload of a segment. A message that is not small ends the wait for a return.
     #[inline]
-    pub fn on_payload(&mut self, now: Instant, leg: Leg, len: usize) -> bool {
+    pub fn on_payload(&mut self, now: Instant, leg: Leg, len: usize) {
         if self.reason == SwitchReason::SmallMessages
             && !self.messages.on_payload(leg, len)
             && let Watch::Return { not_before, .. } = &mut self.watch
         {
             *not_before = now;
-            return true;
         }
-        false
+    }
+
+    /// Notes a plain ACK with `len` bytes of payload, unless it may have to be [observed](Self::observe).
+    #[inline]
+    pub fn pass_unwatched(&mut self, now: Instant, leg: Leg, len: usize) -> bool {
+        let is_unwatched = match self.watch {
+            Watch::End => true,
+            Watch::Return { not_before, .. } => now < not_before,
+            Watch::Gaps { .. } => false,
+        };
+        if is_unwatched {
+            self.pass(now, leg, Flags::ACK, false);
+            self.on_payload(now, leg, len);
+        }
+        is_unwatched
     }
 
     /// Whether it is only lingering after its end.

@@ -113,6 +113,12 @@ impl Frame {
         (is_plain && payload > size).then(|| payload.div_ceil(size))
     }
 
+    /// Whether it is a TCP segment without data.
+    #[inline]
+    pub fn is_bare_segment(&self) -> bool {
+        self.layout.kind == Kind::Tcp && self.layout.end == self.layout.payload.into()
+    }
+
     /// The copied part.
     #[inline]
     pub fn head(&self) -> &[u8] {

@@ -1,9 +1,8 @@
-//! When a sender is acknowledged.
+//! When a sender is acknowledged, and when a guest is interrupted.
+//!
+//! Each ACK costs a guest an interrupt, so tcps sends as few as the sender will not notice.
 
-use super::last_ack::LastAck;
-pub use super::stretch_ack::BULK;
-use super::stretch_ack::StretchAck;
-use crate::ids::Leg;
+use super::{LARGE, NEAR};
 use crate::time::{MILLI, Micros};
 
 /// The bounds of [`delay`], and the round trips that it lasts between them.
@@ -12,81 +11,142 @@ const LEAST_DELAY: Micros = 100;
 const DELAY_ROUND_TRIPS: Micros = 8;
 /// The longest that a sender waits to hear of progress, while it is ahead of the receiving peer.
 const PROGRESS_DELAY: Micros = 25 * MILLI;
-/// Over a shorter round trip, the receiving peer's own ACK of a message comes soon enough.
-const SHORT_ROUND_TRIP: Micros = MILLI;
-/// The most that one ACK to the wire covers. The sender answers with a burst of up to twice as much,
-/// which then fits a ring of 256 frames.
-pub const LARGEST: u32 = 128 << 10;
+/// A server's [`slack`] is this part of the time that it took to answer, up to a limit.
+const SLACK_PART: Micros = 8;
+const MOST_SLACK: Micros = 4 * MILLI;
+/// What one ACK covers while it is [stretched](Stretch).
+const STRETCHED: u32 = 256 << 10;
+/// The waits in vain, in a row, after which so many ACKs are not stretched.
+const MOST_MISSES: u8 = 2;
+const PLAIN_ACKS: u8 = 255;
 
-/// How long a frame for a peer may wait for more to go with it.
-pub fn delay(round_trip: Micros) -> Micros {
-    match round_trip {
+/// How long a frame for a peer may wait for more to go with it. A peer that is slow to answer gains
+/// more from one frame less, and notices the wait less. Its least round trip includes no such wait.
+#[inline]
+pub fn delay(least_round_trip: Micros) -> Micros {
+    match least_round_trip {
         0 => LONGEST_DELAY,
         time => (DELAY_ROUND_TRIPS * time).clamp(LEAST_DELAY, LONGEST_DELAY),
     }
 }
 
-pub struct Delivery {
-    pub behind: u32,
-    pub is_settled: bool,
-    pub has_fin: bool,
-    pub is_slow: bool,
-    pub is_covered: bool,
-    pub is_pending: bool,
+/// How long the first ACK of a server's answer may wait for the next request to carry it.
+#[inline]
+pub fn slack(answer_time: Micros) -> Micros {
+    (answer_time / SLACK_PART).min(MOST_SLACK)
+}
+
+/// How long after a server's last interrupt the one for its next request may come.
+#[inline]
+pub fn request_gap(slack: Micros) -> Micros {
+    slack.min(LONGEST_DELAY)
+}
+
+/// What a sender has sent since its last ACK.
+#[derive(Clone, Copy)]
+pub struct Burst {
+    pub is_from_guest: bool,
+    /// It began while nothing was on its way.
+    pub is_first: bool,
     pub ends_message: bool,
+    pub stretch: Stretch,
+    /// Towards the receiving peer.
     pub round_trip: Micros,
     pub mss: u32,
 }
 
-pub struct AckTiming {
-    /// The longest that an ACK waits for data to ride on.
-    pub delay: Micros,
-    /// A wait for the next ACK that the sender would not notice.
-    pub slack: Micros,
-    pub last: LastAck,
-    pub stretch: StretchAck,
+/// The bytes after which an ACK goes without waiting for its timer.
+#[inline]
+pub fn bytes_per_ack(burst: Burst) -> u32 {
+    match burst {
+        // The receiving peer's own ACK comes soon enough.
+        Burst { ends_message: true, round_trip: ..NEAR, .. } => u32::MAX,
+        Burst { is_from_guest: false, mss, .. } => mss + 1,
+        // Its size shows the guest's own congestion window.
+        Burst { is_first: true, round_trip: NEAR.., .. } => u32::MAX,
+        Burst { stretch, .. } => stretch.bytes(),
+    }
 }
 
-impl AckTiming {
-    pub const NEW: Self =
-        Self { delay: LONGEST_DELAY, slack: 0, last: LastAck::NEW, stretch: StretchAck::SHORT };
+/// The receiving peer has acknowledged more.
+#[derive(Clone, Copy)]
+pub struct Delivery {
+    /// How much of that the sender has not heard of.
+    pub untold: u32,
+    /// Nothing more is on its way.
+    pub is_all: bool,
+    /// So much is held back that the sender may be waiting for it.
+    pub is_slow: bool,
+    pub stretch: Stretch,
+}
 
-    /// How much one ACK may cover.
-    pub fn bytes(&self, to: Leg, ends_message: bool, round_trip: Micros, mss: u32) -> u32 {
-        match to {
-            _ if ends_message && round_trip < SHORT_ROUND_TRIP => u32::MAX,
-            Leg::Guest => self.stretch.bytes(),
-            Leg::Wire => mss + 1,
-        }
+/// How long the news of a delivery may wait. `delay` is the sender's.
+#[inline]
+pub fn wait_after(
+    Delivery { untold, is_all, is_slow, stretch }: Delivery,
+    delay: Micros,
+) -> Micros {
+    match untold {
+        0 => PROGRESS_DELAY,
+        _ if untold >= stretch.bytes() => 0,
+        _ if stretch.is_waiting => delay,
+        _ if is_all || is_slow => 0,
+        _ => delay,
+    }
+}
+
+/// Whether a guest that sends large frames gets one ACK for many of them.
+///
+/// Its send buffer may hold less than that, and cannot be seen. So a guest that falls silent gets its ACK
+/// after one [`delay`], and if that happens twice in a row, it gets plain ACKs for a long while.
+#[derive(Clone, Copy)]
+pub struct Stretch {
+    is_waiting: bool,
+    misses: u8,
+    plain_acks: u8,
+}
+
+impl Stretch {
+    /// A new connection's congestion window is too small for it.
+    pub const NEW: Self = Self { is_waiting: false, misses: 0, plain_acks: PLAIN_ACKS / 8 };
+
+    #[inline]
+    fn bytes(self) -> u32 {
+        if self.is_waiting { STRETCHED } else { LARGE }
     }
 
-    /// How long the news of a delivery may wait, unless the timer stays as it is.
-    pub fn wait_after(&mut self, it: Delivery) -> Option<Micros> {
-        Some(match it.is_settled {
-            _ if it.behind == 0 => PROGRESS_DELAY,
-            true if it.has_fin => 0,
-            _ if it.is_pending && (self.slack >= LONGEST_DELAY || self.stretch.is_long()) => {
-                return None;
-            }
-            false if it.is_slow => 0,
-            false => self.delay,
-            true if it.is_covered && (!it.is_slow || it.behind <= it.mss) => {
-                if it.ends_message {
-                    (it.round_trip / 16).min(self.delay)
-                } else if self.last.start_wait() {
-                    self.delay
-                } else {
-                    0
-                }
-            }
-            true => 0,
-        })
+    /// Notes a frame from the guest. Returns whether its ACK waits for the next one.
+    #[inline]
+    pub fn on_frame(&mut self, len: u32) -> bool {
+        let waits = len >= LARGE && self.plain_acks == 0;
+        self.is_waiting |= waits;
+        waits
     }
 
-    pub fn on_expiry(&mut self, has_new_data: bool) {
-        self.last.end_wait(has_new_data);
-        if has_new_data {
-            self.stretch.on_silence();
+    #[inline]
+    pub fn on_ack(&mut self) {
+        if std::mem::take(&mut self.is_waiting) {
+            self.misses = 0;
         }
+        self.plain_acks = self.plain_acks.saturating_sub(1);
+    }
+
+    /// An ACK has waited as long as it may.
+    #[inline]
+    pub fn on_silence(&mut self) {
+        if std::mem::take(&mut self.is_waiting) {
+            self.misses = MOST_MISSES.min(self.misses + 1);
+            self.plain_acks = if self.misses == MOST_MISSES { PLAIN_ACKS } else { 0 };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quick_peer_is_kept_waiting_for_less_than_a_slow_one() {
+        assert_eq!([5, 30, 400, 0].map(delay), [100, 240, MILLI, MILLI]);
     }
 }

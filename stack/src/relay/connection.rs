@@ -1,13 +1,13 @@
 //! A terminated connection: its parts, the changes of its state, and its memory.
 
 use super::context::{Context, Shared};
+use super::cut_through::Way;
 use super::direction::Direction;
 use super::handshake::Syn;
 use super::peer::Peer;
 use super::state::State;
 use crate::counters::SwitchReason;
 use crate::ids::Leg;
-use crate::policy::irq_moderation::IrqModeration;
 use crate::policy::messages::Messages;
 use crate::port::{CongestionControl, PortId};
 use crate::seq::Seq;
@@ -44,7 +44,10 @@ pub struct Connection {
     pub(super) messages: Messages,
     /// When data from the wire last came out of order.
     pub(super) hole_seen: Option<Instant>,
-    pub(super) moderation: IrqModeration,
+    /// When a guest that is the server got data that it has not answered, and its latest
+    /// [slack](crate::policy::acks::slack).
+    pub(super) asked_at: Option<Instant>,
+    pub(super) slack: Micros,
 }
 
 impl Connection {
@@ -160,7 +163,7 @@ impl Connection {
     pub fn trim(&mut self, pool: &mut Pool, record: &Record) {
         for leg in Leg::BOTH {
             let (direction, ledger) = (&mut self.directions[leg], &record.ledgers[leg]);
-            let high = self.ends[leg].receiver.high(ledger);
+            let high = direction.kept().unwrap_or(self.ends[leg].receiver.high(ledger));
             pool.trim(&mut direction.buffer, ledger.delivered, high);
         }
     }
@@ -226,9 +229,13 @@ impl Connection {
         deadline
     }
 
+    #[inline]
     fn holes_expire(&self) -> Instant {
+        let has_hole = |leg: Leg| {
+            self.ends[leg].receiver.holds_out_of_order() || self.directions[leg].kept().is_some()
+        };
         match self.state {
-            _ if !self.ends.iter().any(|end| end.receiver.holds_out_of_order()) => Instant::NEVER,
+            _ if !Leg::BOTH.into_iter().any(has_hole) => Instant::NEVER,
             State::HandingBack { holes_expire, .. } => holes_expire,
             _ => self.heard() + HOLE_TIMEOUT,
         }
@@ -243,5 +250,8 @@ impl Connection {
 
     fn discard_out_of_order(&mut self, cx: &mut Context) {
         self.ends.iter_mut().for_each(|end| end.discard_out_of_order(cx.ranges));
+        for direction in self.directions.iter_mut().filter(|it| it.kept().is_some()) {
+            direction.way = Way::CuttingThrough;
+        }
     }
 }

@@ -3,8 +3,7 @@
 use super::direction::Direction;
 use crate::counters::PortCounters;
 use crate::ids::Leg;
-use crate::policy::small_messages::Evidence;
-use crate::port::{MAX_PORTS, PortId};
+use crate::port::PortId;
 use crate::store::arena::Limits;
 use crate::store::pipe::ArenaPipe;
 use crate::store::pool::Pool;
@@ -17,17 +16,11 @@ use crate::time::Instant;
 pub struct Shared<'a> {
     pub pool: Pool<'a>,
     pub ranges: Ranges,
-    /// By port.
-    pub small_messages: [Evidence; MAX_PORTS],
 }
 
 impl<'a> Shared<'a> {
     pub fn new(pool: Pool<'a>, Limits { flows, buffer_bytes }: Limits) -> Self {
-        Self {
-            pool,
-            ranges: Ranges::new(2 * flows, buffer_bytes as usize),
-            small_messages: [Evidence::default(); MAX_PORTS],
-        }
+        Self { pool, ranges: Ranges::new(2 * flows, buffer_bytes as usize) }
     }
 
     /// Keeps a share of the buffers and of the ranges for each of these ports.
@@ -42,9 +35,7 @@ impl<'a> Shared<'a> {
         record: &'c mut Record,
         counters: &'c mut PortCounters,
     ) -> Context<'c, 'a> {
-        let Self { pool, ranges, small_messages } = self;
-        let small_messages = &mut small_messages[usize::from(record.ports[Leg::Guest])];
-        Context { now, record, counters, pool, ranges, small_messages }
+        Context { now, record, counters, pool: &mut self.pool, ranges: &mut self.ranges }
     }
 }
 
@@ -55,8 +46,6 @@ pub struct Context<'c, 'a> {
     pub counters: &'c mut PortCounters,
     pub pool: &'c mut Pool<'a>,
     pub ranges: &'c mut Ranges,
-    /// That of its guest's port.
-    pub small_messages: &'c mut Evidence,
 }
 
 impl<'a> Context<'_, 'a> {

@@ -14,11 +14,11 @@ pub fn awake(conn: &Connection, now: Instant, record: &Record, vitals: &mut Vita
     let to_wire = conn.sender_of(Leg::Guest);
     (vitals.rtt, vitals.cwnd) = (to_wire.rtt.smoothed(), to_wire.congestion.cwnd());
     vitals.retransmits = conn.retransmits;
+    vitals.cuts_through = Leg::BOTH.map(|leg| conn.directions[leg].way.passes());
 
     // The direction that holds more, or else the one that last had data.
-    let from = Leg::BOTH
-        .into_iter()
-        .max_by_key(|&leg| (vitals.held[leg], conn.directions[leg].merge_until));
+    let from =
+        Leg::BOTH.into_iter().max_by_key(|&leg| (vitals.held[leg], conn.directions[leg].data_at));
     let from = from.unwrap_or(Leg::Guest);
     let (sender, ledger) = (conn.sender_of(from), &record.ledgers[from]);
     let window = ledger.edge.beyond(ledger.delivered);
@@ -43,6 +43,7 @@ pub fn awake(conn: &Connection, now: Instant, record: &Record, vitals: &mut Vita
 
 pub fn dormant(dormant: &Dormant, record: &Record, vitals: &mut Vitals) -> Mode {
     vitals.rtt = dormant.wire_rtt();
+    vitals.cuts_through = dormant.cuts_through();
     let is_shut = |&leg: &Leg| record.ledgers[leg].edge <= record.ledgers[leg].delivered;
     vitals.limit = Leg::BOTH.into_iter().find(is_shut).map(|leg| Limit::End(leg.other()));
     Mode::Terminated

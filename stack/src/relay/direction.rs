@@ -1,15 +1,27 @@
 //! What the relay keeps beside each pipe.
 
+use super::cut_through::Way;
 use super::holdback::Holdback;
 use super::sweep::Sweep;
-use crate::policy::acks::AckTiming;
+use crate::policy::acks::Stretch;
+use crate::policy::storing::Score;
 use crate::seq::Seq;
 use crate::store::pool::Buffer;
 use crate::tcp::pipe::Ledger;
 use crate::time::Instant;
 
+/// What is kept of it while its connection is dormant.
+#[derive(Clone, Copy)]
+pub struct RestingDirection {
+    pub way: Way,
+    pub score: Score,
+    pub passed: Option<Seq>,
+}
+
 pub struct Direction {
     pub buffer: Buffer,
+    pub way: Way,
+    pub score: Score,
     /// The end of all that the sending peer is known to have sent, whether or not it is held.
     pub seen: Seq,
     /// Bytes up to here may have reached the other peer without the pipe: from an earlier process, or
@@ -17,12 +29,18 @@ pub struct Direction {
     pub passed: Option<Seq>,
     /// Its FIN has gone directly, so the ledger may lack it.
     pub has_passed_fin: bool,
-    pub holdback: Holdback,
-    pub acks: AckTiming,
-    /// The latest data ended in a short segment, so the sender has no more for now.
+    /// The end of one segment that has cut through, and when it has.
+    pub timed: Option<(Seq, Instant)>,
+    /// When the latest data came, and whether it ended in a short segment, so that the sender has no
+    /// more for now.
+    pub data_at: Instant,
     pub ends_message: bool,
-    /// Data up to here goes on at once. What follows may wait to be merged, until `merge_until`.
-    pub pushed: Seq,
+    /// A guest has begun to send while nothing was on its way, and has had no ACK since.
+    pub is_first_flight: bool,
+    pub holdback: Holdback,
+    pub stretch: Stretch,
+    pub no_ack_before: Instant,
+    /// Until then, unsent data for a guest may wait to be merged with more.
     pub merge_until: Instant,
     pub sweep: Option<Sweep>,
     /// The sweeps that have been completed without an answer.
@@ -32,20 +50,37 @@ pub struct Direction {
 }
 
 impl Direction {
-    pub fn new(now: Instant, buffer: Buffer, ledger: &Ledger, passed: Option<Seq>) -> Self {
+    pub fn new(now: Instant, buffer: Buffer, ledger: &Ledger, resting: RestingDirection) -> Self {
         Self {
             buffer,
+            way: resting.way,
+            score: resting.score,
             seen: ledger.end(),
-            passed,
+            passed: resting.passed,
             has_passed_fin: false,
-            holdback: Holdback::default(),
-            acks: AckTiming::NEW,
+            timed: None,
+            data_at: Instant(0),
             ends_message: false,
-            pushed: ledger.received,
+            is_first_flight: false,
+            holdback: Holdback::default(),
+            stretch: Stretch::NEW,
+            no_ack_before: Instant(0),
             merge_until: now,
             sweep: None,
             sweeps: 0,
             is_backlogged: false,
         }
+    }
+
+    /// `None` while it keeps bytes that its ledger does not show.
+    pub fn rest(&self) -> Option<RestingDirection> {
+        let Self { way, score, passed, .. } = *self;
+        self.kept().is_none().then_some(RestingDirection { way, score, passed })
+    }
+
+    /// The end of such bytes.
+    #[inline]
+    pub fn kept(&self) -> Option<Seq> {
+        if let Way::Filling(_, end) = self.way { Some(end) } else { None }
     }
 }

@@ -4,14 +4,15 @@
 //! nothing for a while, keeps only this beside its record, and is built again for its next segment.
 
 use super::connection::Connection;
-use super::direction::Direction;
+use super::cut_through::Way;
+use super::direction::{Direction, RestingDirection};
 use super::handshake::Handshake;
 use super::peer::Peer;
 use super::state::State;
 use super::window::LEAST_BUFFER;
 use crate::ids::{FlowId, Leg};
-use crate::policy::irq_moderation::IrqModeration;
 use crate::policy::messages::Messages;
+use crate::policy::storing::Score;
 use crate::port::{CongestionControl, PortConfig, PortId};
 use crate::seq::Seq;
 use crate::store::pool::Buffer;
@@ -34,7 +35,7 @@ const PROBE_FLOOR: [Micros; 2] = [100 * MILLI, 2 * MILLI];
 struct RestingLeg {
     receiver: RestingReceiver,
     sender: RestingSender,
-    passed: Option<Seq>,
+    direction: RestingDirection,
     ident: u16,
 }
 
@@ -69,7 +70,7 @@ impl Dormant {
             third.timestamp.unwrap_or_default();
         for leg in Leg::BOTH {
             let (end, options) = (&mut record.ends[leg], syns[leg].options);
-            end.mss = options.mss.unwrap_or(if record.key.is_ipv6() { 1220 } else { 536 });
+            end.mss = options.mss.expect("a handshake without an MSS is switched");
             end.window_shift = answer.options.window_shift.and(options.window_shift).unwrap_or(0);
             let start = syns[leg].seq + 1;
             let edge = start + syns[leg.other()].window.into();
@@ -90,8 +91,13 @@ impl Dormant {
                     max_window: syns[leg].window.into(),
                     rtt,
                     path_mss: u16::MAX,
+                    proven_window: 0,
                 },
-                passed: None,
+                direction: RestingDirection {
+                    way: Way::Undecided,
+                    score: Score::STORE,
+                    passed: None,
+                },
                 ident: sent.seq.0 as u16,
             }
         });
@@ -102,6 +108,7 @@ impl Dormant {
     pub fn resume(now: Instant, record: &Record, config: PortConfig, passed: [Seq; 2]) -> Self {
         let legs = Leg::BOTH.map(|leg| {
             let (inbound, outbound) = (&record.ledgers[leg], &record.ledgers[leg.other()]);
+            let way = if inbound.is_settled() { Way::Undecided } else { Way::Storing };
             // What was offered is not known. The far edge could promise more than the pool has.
             let offered = inbound.edge.min(inbound.received + LEAST_BUFFER);
             RestingLeg {
@@ -115,8 +122,9 @@ impl Dormant {
                     max_window: outbound.edge.beyond(outbound.delivered).max(65535),
                     rtt: Rtt::default(),
                     path_mss: u16::MAX,
+                    proven_window: 0,
                 },
-                passed: Some(passed[leg]),
+                direction: RestingDirection { way, score: Score::STORE, passed: Some(passed[leg]) },
                 ident: outbound.received.0 as u16,
             }
         });
@@ -127,11 +135,15 @@ impl Dormant {
         self.legs[Leg::Wire].sender.rtt.smoothed()
     }
 
+    pub(super) fn cuts_through(&self) -> [bool; 2] {
+        self.legs.map(|leg| leg.direction.way.passes())
+    }
+
     pub fn wake(&self, now: Instant, flow: FlowId, record: &Record) -> Connection {
         let payer = PortId(record.ports[Leg::Guest]);
         let direction = |leg: Leg| {
             let buffer = Buffer::new(flow, leg, payer);
-            Direction::new(now, buffer, &record.ledgers[leg], self.legs[leg].passed)
+            Direction::new(now, buffer, &record.ledgers[leg], self.legs[leg].direction)
         };
         Connection {
             state: State::Relaying,
@@ -144,7 +156,8 @@ impl Dormant {
             retransmits: 0,
             messages: Messages::NONE,
             hole_seen: None,
-            moderation: IrqModeration::NONE,
+            asked_at: None,
+            slack: 0,
         }
     }
 
@@ -159,8 +172,8 @@ impl Dormant {
                 return None;
             }
             let (receiver, sender) = (end.receiver.rest(ledger)?, end.sender.rest());
-            let passed = conn.directions[leg].passed;
-            Some(RestingLeg { receiver, sender, passed, ident: end.ident })
+            let direction = conn.directions[leg].rest()?;
+            Some(RestingLeg { receiver, sender, direction, ident: end.ident })
         };
         let legs = [rest(Leg::Guest)?, rest(Leg::Wire)?];
         Some(Self { legs, heard: conn.heard(), control: conn.control })

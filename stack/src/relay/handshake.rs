@@ -130,7 +130,10 @@ impl Handshake {
             return Progress::Switch(reason);
         }
         // RFC 9768, section 3.1.
-        if self.syn.flags.has(Flags::AE) && answer.flags.has(Flags::AE | Flags::CWR) {
+        let has_accurate_ecn =
+            self.syn.flags.has(Flags::AE) && answer.flags.has(Flags::AE | Flags::CWR);
+        // Every TCP in use names its MSS. Tunnels that only look like one may not.
+        if has_accurate_ecn || asked.mss.is_none() || agreed.mss.is_none() {
             return Progress::Switch(SwitchReason::UnknownOption);
         }
         let answers_another_syn = (agreed.window_shift.is_some() && asked.window_shift.is_none())

@@ -9,7 +9,7 @@ use super::connection::Connection;
 use super::context::Context;
 use super::handshake::Syn;
 use super::state::Fate;
-use super::transfer;
+use super::{cut_through, transfer};
 use crate::counters::{DropReason, SwitchReason};
 use crate::frame::{Frame, Payload};
 use crate::icmp::IcmpError;
@@ -35,11 +35,12 @@ pub struct Input<'c, 'a> {
 }
 
 impl Input<'_, '_> {
+    /// A bridge would send it to another port than the other peer's if that `may_have_moved`.
     pub fn handle(
         &mut self,
         leg: Leg,
-        segment: &Segment,
-        rest: &(impl Payload + ?Sized),
+        (segment, rest): (&Segment, &(impl Payload + ?Sized)),
+        may_have_moved: bool,
     ) -> (Verdict, Fate) {
         if segment.flags.has(Flags::SYN | Flags::RST) {
             return self.handle_control(leg, segment);
@@ -58,6 +59,7 @@ impl Input<'_, '_> {
             && other.is_settled()
             && (segment.ack, segment.ack + window) == (other.delivered, other.edge)
             && !self.conn.peers[leg.other()].awaits_answer;
+        let delivered = other.delivered;
         self.hear(leg, segment);
         transfer::on_ack(self.conn, &mut self.cx, leg, segment);
         if segment.flags.has(Flags::URG) {
@@ -76,11 +78,11 @@ impl Input<'_, '_> {
         if self.cx.ledger(leg.other()).reset != 0 {
             return TAKEN;
         }
-        if segment.len > 0 && transfer::ends_takeover(self.conn, &mut self.cx, leg, segment) {
+        if segment.len > 0 && transfer::ends_takeover(self.conn, &self.cx, leg, segment) {
             return (Verdict::Forward, Fate::HandedBack(SwitchReason::SmallMessages));
         }
-        let seen = &mut self.conn.directions[leg].seen;
-        *seen = (*seen).max(segment.seq + segment.seq_len());
+        let seen = self.conn.directions[leg].seen;
+        self.conn.directions[leg].seen = seen.max(segment.seq + segment.seq_len());
 
         let judge = self.judge(leg);
         if judge.overtakes_owed_bytes(segment) {
@@ -95,9 +97,12 @@ impl Input<'_, '_> {
             }
             ledger.is_settled()
         } else if segment.seq_len() == 0 {
-            is_answer
+            is_answer || cut_through::ack_passes(self.conn, &self.cx, leg, segment, delivered)
         } else {
-            self.handle_data(leg, segment, rest)
+            transfer::observe(self.conn, &self.cx, leg, segment);
+            let (data, path) = ((segment, rest), (seen, may_have_moved));
+            cut_through::on_data(self.conn, &mut self.cx, leg, data, path)
+                || self.handle_data(leg, segment, rest)
         };
         if passes { (self.forward(leg, segment), Fate::Continues) } else { TAKEN }
     }
@@ -111,7 +116,9 @@ impl Input<'_, '_> {
         let (to, edge) = (leg.other(), segment.ack + self.conn.ends[leg].peer_window(segment));
         let (receiver, ledger) = (&mut self.conn.ends[to].receiver, self.cx.ledger(to));
         // Only a segment in its place is sure to be taken.
-        if segment.seq == self.cx.ledger(leg).delivered
+        let own = self.cx.ledger(leg);
+        let follows_passed = self.conn.directions[leg].way.passes() && own.held() == 0;
+        if (segment.seq == own.delivered || (follows_passed && segment.seq > own.delivered))
             && segment.ack == ledger.delivered
             && segment.ack >= receiver.acked
         {
@@ -204,6 +211,9 @@ impl Input<'_, '_> {
         if transfer::store(self.conn, &mut self.cx, leg, (segment, rest)).is_err() {
             self.conn.hand_back(self.cx.now, SwitchReason::NoMemory);
         } else if segment.seq > self.cx.ledger(leg).received {
+            if leg == Leg::Wire {
+                self.conn.hole_seen = Some(self.cx.now);
+            }
             // The missing bytes may have passed directly, and the news of that been missed.
             let is_repeated = segment.flags.has(Flags::FIN)
                 || (end <= high && self.conn.ends[leg].receiver.has_duplicate());
@@ -264,7 +274,8 @@ impl Input<'_, '_> {
             return (Verdict::Consumed, Fate::Closed);
         }
         let is_all_sent = self.conn.sender_of(leg).next >= ledger.end();
-        if is_all_sent && !is_owed && segment.seq == ledger.end() {
+        let end = if self.conn.directions[leg].way.passes() { seen } else { ledger.end() };
+        if is_all_sent && !is_owed && segment.seq == end {
             return (Verdict::Forward, Fate::Closed);
         }
         // The reset must not wait for a delayed ACK. Only the first asks: an answer that goes round

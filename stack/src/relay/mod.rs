@@ -8,6 +8,7 @@
 mod acceptance;
 pub mod connection;
 pub mod context;
+mod cut_through;
 pub mod diagnose;
 mod direction;
 pub mod dormant;

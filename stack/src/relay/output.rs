@@ -8,8 +8,8 @@ use super::{stall, sweep, transfer, window};
 use crate::counters::SwitchReason;
 use crate::frame::{GsoKind, Offloads};
 use crate::ids::Leg;
-use crate::policy::acks;
-use crate::policy::irq_moderation::News;
+use crate::policy::acks::{self, Burst};
+use crate::policy::storing::Score;
 use crate::port::{Full, Links, PortId};
 use crate::status::FlowStatus;
 use crate::store::pipe::ArenaPipe;
@@ -89,11 +89,11 @@ impl<L: Links> Output<'_, '_, L> {
         if let Some(fate) = self.expire(to) {
             return Ok(fate);
         }
-        if to == Leg::Wire {
-            self.ack_in_steps()?;
-        }
         let (from, port, mss) = (to.other(), self.port(to), self.conn.ends[to].sender.mss());
         let ledger = *self.cx.ledger(from);
+        if self.links.is_contended(port) {
+            self.conn.directions[from].score = Score::STORE;
+        }
         if !ledger.is_settled() {
             let most = self.links.most_segments(port).saturating_mul(mss).min(MAX_FRAME);
             self.send_pipe(to, if segments { self.links.burst(port).min(most) } else { 0 })?;
@@ -132,10 +132,10 @@ impl<L: Links> Output<'_, '_, L> {
         if only_waits && is_alive {
             end.sender.start_timer(now);
         }
-        let timing = &mut self.conn.directions[to].acks;
+        let stretch = &mut self.conn.directions[to].stretch;
         // Linux takes no notice of an ACK for less than a segment, so none is sent early.
         let has_news = |receiver: &Receiver| {
-            timing.on_expiry(receiver.unanswered(&inbound) > 0);
+            stretch.on_silence();
             inbound.delivered > receiver.acked || ack.beyond(receiver.acked) >= mss
         };
         let expiry = end.expire(now, &outbound, has_news, self.cx.ranges);
@@ -158,6 +158,7 @@ impl<L: Links> Output<'_, '_, L> {
             if self.send_data(to, plan).is_err() {
                 // An ACK may pass where data has to wait its turn.
                 self.status.blocked[to] = Some(self.port(to));
+                self.conn.directions[from].score = Score::STORE;
                 break;
             }
             self.conn.ends[to].on_planned(now, plan, self.cx.ranges);
@@ -179,33 +180,22 @@ impl<L: Links> Output<'_, '_, L> {
         Ok(())
     }
 
-    /// Acknowledges a large batch from the wire in parts, and leaves the last one due. Not while a loss
-    /// is repaired, when a partial ACK would tell the sender of another.
-    #[inline]
-    fn ack_in_steps(&mut self) -> Result<(), Full> {
-        const TO: Leg = Leg::Wire;
-        let (receiver, ledger) = (&self.conn.ends[TO].receiver, *self.cx.ledger(TO));
-        let acked = receiver.acked;
-        if ledger.received.beyond(acked) <= acks::LARGEST || receiver.reports_loss() {
-            return Ok(());
-        }
-        let whole = window::offer(self.conn, &self.cx, TO);
-        for step in 1..whole.ack.beyond(acked).div_ceil(acks::LARGEST) {
-            let part = self.conn.ends[TO].offer(acked + step * acks::LARGEST, whole.edge, &ledger);
-            self.send_bare(TO, self.bare(TO, part))?;
-            self.conn.ends[TO].receiver.ack_now();
-        }
-        Ok(())
-    }
-
     /// What an ACK to a leg says, if one must go now.
     #[inline]
     fn due_ack(&self, to: Leg) -> Option<Offer> {
         let (receiver, sender) = (&self.conn.ends[to].receiver, self.conn.sender_of(to));
         let (direction, offer) =
             (&self.conn.directions[to], window::offer(self.conn, &self.cx, to));
-        let stretch =
-            direction.acks.bytes(to, direction.ends_message, sender.rtt.smoothed(), sender.mss());
+        let stretch = acks::bytes_per_ack(Burst {
+            is_from_guest: to == Leg::Guest,
+            is_first: direction.is_first_flight,
+            ends_message: direction.ends_message,
+            stretch: direction.stretch,
+            round_trip: sender.rtt.smoothed(),
+            mss: sender.mss(),
+        });
+        // What has cut through is acknowledged by the receiving peer's ACKs, and not by its size.
+        let stretch = if direction.way.passes() { u32::MAX } else { stretch };
         let has_news = || receiver.has_news(offer, self.cx.ledger(to), stretch, sender.mss());
         (receiver.must_ack() || (!sender.is_stalled() && has_news())).then_some(offer)
     }
@@ -214,15 +204,11 @@ impl<L: Links> Output<'_, '_, L> {
     fn plan(&mut self, to: Leg, largest: u32) -> Option<Plan> {
         let (direction, ledger) = (&self.conn.directions[to.other()], self.cx.ledger(to.other()));
         let sender = &self.conn.ends[to].sender;
-        // A push within a stream waits only behind a frame that the guest is still busy with.
-        let wanted_now = direction.pushed > sender.next
-            && (direction.ends_message || sender.in_flight() < MAX_FRAME / 2);
         let unsent = ledger.received.beyond(sender.next);
         let can_grow = unsent + sender.mss() <= largest.max(sender.mss())
             && ledger.edge.beyond(ledger.received) >= 2 * sender.mss()
             && ledger.fin | ledger.reset == 0;
-        let merging =
-            to == Leg::Guest && self.cx.now < direction.merge_until && can_grow && !wanted_now;
+        let merging = to == Leg::Guest && self.cx.now < direction.merge_until && can_grow;
         let limits =
             Limits { end: if merging { sender.next } else { ledger.end() }, frame: largest };
         self.conn.ends[to].plan(self.cx.now, ledger, limits, self.cx.ranges)
@@ -237,13 +223,8 @@ impl<L: Links> Output<'_, '_, L> {
         segment.ts_ecr = self.cx.record.ends[from].ts_ecr;
         segment.ts_lead = sweep::timestamp_lead(now, peer.timestamp_at, direction.sweeps);
         let is_last = plan.seq + len == ledger.received;
-        if to == Leg::Guest && !plan.again {
-            let ends_message = direction.ends_message && is_last;
-            let news = News { is_alone: end.sender.in_flight() == 0, ends_message };
-            self.links.allow_gap(self.conn.moderation.gap(len, news, end.sender.rtt.least()));
-            if self.cx.record.guest_is_server != 0 {
-                self.conn.moderation.on_request(now);
-            }
+        if to == Leg::Guest && !plan.again && end.sender.in_flight() == 0 {
+            self.links.allow_gap(acks::request_gap(self.conn.slack));
         }
         let (ack, window) = peer.unchecked_ack.unwrap_or((segment.ack, segment.window));
         let buffer = &mut self.conn.directions[from].buffer;
@@ -258,7 +239,7 @@ impl<L: Links> Output<'_, '_, L> {
         if plan.again {
             self.cx.counters.retransmits[to] += u64::from(pieces);
             self.conn.retransmits = self.conn.retransmits.saturating_add(pieces);
-            transfer::end_streak(self.conn, &mut self.cx);
+            self.conn.directions[from].score = Score::STORE;
         }
         Ok(())
     }
@@ -271,12 +252,6 @@ impl<L: Links> Output<'_, '_, L> {
 
     /// An ACK, a probe or a reset.
     fn send_bare(&mut self, to: Leg, segment: Outgoing) -> Result<(), Full> {
-        if to == Leg::Guest && segment.sacks[0].is_none() {
-            let (end, slack) = (&self.conn.ends[to], self.conn.directions[to].acks.slack);
-            let news = News { is_alone: slack > 0, ends_message: false };
-            let bytes = segment.ack.beyond(end.receiver.acked);
-            self.links.allow_gap(self.conn.moderation.gap(bytes, news, end.sender.rtt.least()));
-        }
         send(&segment, self.cx.record, to, &[], self.links)?;
         self.on_sent(to, &segment, 0);
         Ok(())

@@ -1,16 +1,43 @@
-//! What a peer's data and ACKs do to the pipes.
+//! What a peer's data and ACKs do to the pipes, and by when the other peer hears of them.
 
 use super::connection::Connection;
 use super::context::Context;
+use super::cut_through;
 use crate::frame::Payload;
 use crate::ids::Leg;
-use crate::policy::acks::{self, BULK, Delivery};
-use crate::policy::small_messages;
+use crate::policy::acks::{self, Delivery};
+use crate::policy::storing;
 use crate::seq::Seq;
 use crate::tcp::pipe::{Ledger, NoMemory};
 use crate::tcp::segment::{Flags, Segment};
+use crate::time::Instant;
 
-/// Writes a segment's data and FIN into the pipe, and says by when they are acknowledged and sent on.
+/// Notes what a segment with data or a FIN shows of its sender, whichever way it goes.
+#[inline]
+pub fn observe(conn: &mut Connection, cx: &Context, leg: Leg, segment: &Segment) {
+    let (now, sender) = (cx.now, &mut conn.ends[leg.other()].sender);
+    if leg == Leg::Guest {
+        let cut_to = segment.frame.offload().gso.map(|gso| gso.size);
+        sender.path.on_writers_segment(segment.len, cut_to);
+    }
+    let (direction, size) = (&mut conn.directions[leg], segment.size());
+    direction.ends_message = size < sender.mss() || !segment.len.is_multiple_of(size);
+    direction.data_at = now;
+    if leg == Leg::Wire {
+        conn.asked_at = Some(now).filter(|_| cx.record.guest_is_server != 0);
+        return;
+    }
+    if let Some(asked_at) = conn.asked_at.take() {
+        conn.slack = acks::slack(now.since(asked_at));
+        direction.no_ack_before = now + conn.slack;
+    }
+    let end = &mut conn.ends[leg];
+    if direction.stretch.on_frame(segment.len) && end.receiver.ack_at() > now {
+        end.receiver.postpone_ack(now + acks::delay(end.sender.rtt.least()));
+    }
+}
+
+/// Writes a segment's data and FIN into the pipe.
 #[inline]
 pub fn store(
     conn: &mut Connection,
@@ -19,53 +46,32 @@ pub fn store(
     (segment, rest): (&Segment, &(impl Payload + ?Sized)),
 ) -> Result<(), NoMemory> {
     let (now, before) = (cx.now, *cx.ledger(leg));
-    conn.directions[leg].acks.delay = acks::delay(conn.ends[leg].sender.rtt.smoothed());
-    if leg == Leg::Guest
-        && let Some(slack) = conn.moderation.on_answer(now)
-    {
-        conn.directions[leg].acks.slack = slack;
-    }
     let limit = match conn.state.is_leaving() {
         true => conn.ends[leg].receiver.high(&before),
         false => conn.invited(leg, &before),
     };
     let (mut pipe, ranges) = cx.pipe(leg, &mut conn.directions);
     conn.ends[leg].on_data((segment, rest), limit, &mut pipe, ranges)?;
+    on_received(conn, cx, leg, &before);
 
-    let (direction, ledger) = (&mut conn.directions[leg], *cx.ledger(leg));
-    if let count @ 1.. = ledger.received - before.received {
-        direction.holdback.on_received(now, count, ledger.held());
-        cx.counters.terminated_bytes[leg] += u64::from(count);
-        let receiver = &mut conn.ends[leg].receiver;
-        if leg == Leg::Guest && count >= BULK {
-            direction.acks.stretch.on_bulk(now);
-            if direction.acks.stretch.is_long() && receiver.ack_at() > now {
-                receiver.delay_ack(now + direction.acks.stretch.silence());
-            }
-        }
-        receiver.ack_by(now + direction.acks.delay.max(direction.acks.slack));
-    }
-
+    let (direction, ledger) = (&mut conn.directions[leg], cx.ledger(leg));
+    let acked = conn.ends[leg].receiver.acked;
     let sender = &mut conn.ends[leg.other()].sender;
     if before.is_settled() {
-        sender.start_timer(now);
+        sender.resume(now);
+        direction.is_first_flight = leg == Leg::Guest && acked == before.delivered;
+    }
+    if direction.is_first_flight {
+        sender.on_first_flight(ledger.received.beyond(acked));
     }
     if sender.next == before.received {
-        direction.merge_until = now + acks::delay(sender.rtt.smoothed());
+        direction.merge_until = now + acks::delay(sender.rtt.least());
     }
-    let cut_to = segment.frame.offload().gso.map(|gso| gso.size);
-    if leg == Leg::Guest {
-        sender.path.on_writers_segment(segment.len, cut_to);
-    }
-    let size = cut_to.map_or(sender.mss(), u32::from);
-    direction.ends_message = size < sender.mss() || !segment.len.is_multiple_of(size);
     let more_follows = !segment.flags.has(Flags::PSH)
         && !direction.ends_message
         && ledger.received == segment.seq + segment.len;
-    direction.pushed =
-        if more_follows { direction.pushed.max(ledger.delivered) } else { ledger.received };
-    if segment.seq > ledger.received && leg == Leg::Wire {
-        conn.hole_seen = Some(now);
+    if !more_follows {
+        direction.merge_until = now;
     }
     Ok(())
 }
@@ -78,16 +84,15 @@ pub fn on_ack(conn: &mut Connection, cx: &mut Context, leg: Leg, segment: &Segme
     if segment.ack < before.delivered {
         return;
     }
-    if segment.ack > before.end() {
-        let (mut pipe, ranges) = cx.pipe(from, &mut conn.directions);
-        conn.ends[from].receiver.skip_to(segment.ack, &mut pipe, &mut ranges.out_of_order);
-        let (direction, ledger) = (&mut conn.directions[from], cx.ledger(from));
-        direction.seen = direction.seen.max(ledger.end());
-        // What stood behind the hole has waited long enough.
-        direction.pushed = ledger.received;
+    let has_passed = conn.directions[from].way.passes();
+    let written =
+        if has_passed { cut_through::on_ack(conn, cx, from, segment) } else { segment.ack };
+    let sender = &mut conn.ends[leg].sender;
+    sender.next = sender.next.max(segment.ack);
+    if written > before.end() {
+        skip_to(conn, cx, from, written, has_passed);
     }
     let end = &mut conn.ends[leg];
-    end.sender.next = end.sender.next.max(segment.ack);
     conn.directions[from].passed.take_if(|passed| *passed <= end.sender.next);
     let (mut pipe, ranges) = cx.pipe(from, &mut conn.directions);
     if let (Some(rtt), Leg::Wire) = (end.on_ack(now, segment, &mut pipe, ranges), leg) {
@@ -112,66 +117,76 @@ pub fn on_ack(conn: &mut Connection, cx: &mut Context, leg: Leg, segment: &Segme
     conn.directions[from].sweeps = 0;
 }
 
-/// Says by when the sending peer hears that `count` more of its bytes are delivered.
-#[inline]
-fn on_delivered(conn: &mut Connection, cx: &Context, from: Leg, count: u32) {
-    let (ledger, sender) = (cx.ledger(from), conn.sender_of(from));
-    let (round_trip, mss) = (sender.rtt.smoothed(), sender.mss());
-    let (direction, end) = (&mut conn.directions[from], &mut conn.ends[from]);
-    direction.holdback.on_delivered(cx.now, count, ledger.held(), end.sender.rtt.smoothed());
-    let is_covered = end.receiver.unanswered(ledger) == 0;
-    let delivery = Delivery {
-        behind: ledger.delivered.beyond(end.receiver.acked),
-        is_settled: ledger.is_settled(),
-        has_fin: ledger.fin != 0,
-        is_slow: direction.holdback.is_slow(),
-        is_covered,
-        is_pending: !is_covered && end.receiver.ack_at() != crate::time::Instant::NEVER,
-        ends_message: direction.ends_message,
-        round_trip,
-        mss,
-    };
-    match direction.acks.wait_after(delivery) {
-        None => {}
-        Some(0) => end.receiver.ack_now(),
-        Some(wait) => end.receiver.ack_by(cx.now + wait),
-    }
-}
-
 /// The peer on a leg has been sent an ACK that it will take.
 #[inline]
 pub fn on_told(conn: &mut Connection, inbound: &Ledger, leg: Leg) {
     let direction = &mut conn.directions[leg];
     direction.holdback.on_acked(inbound.received.beyond(conn.ends[leg].receiver.acked));
-    direction.acks.slack = 0;
-    direction.acks.last.end_wait(true);
+    direction.stretch.on_ack();
+    direction.no_ack_before = Instant(0);
+    direction.is_first_flight = false;
 }
 
-/// Notes a segment with data whose ACK has been handled. Returns whether the connection should be
-/// handed back with it.
+/// Notes a segment that cuts through or is stored. Returns whether the connection can be switched with it.
 #[inline]
-pub fn ends_takeover(conn: &mut Connection, cx: &mut Context, leg: Leg, segment: &Segment) -> bool {
-    let before = conn.messages.streak;
-    if !conn.messages.on_payload(leg, segment.len as usize)
-        || segment.seq != cx.ledger(leg).received
-    {
-        end_streak(conn, cx);
+pub fn ends_takeover(conn: &mut Connection, cx: &Context, leg: Leg, segment: &Segment) -> bool {
+    if !conn.messages.on_payload(leg, segment.len as usize) {
+        conn.messages.streak = 0;
     }
-    let streak = conn.messages.streak;
-    let times = Leg::BOTH.map(|to| conn.ends[to].sender.rtt.smoothed());
-    !segment.flags.has(Flags::FIN)
-        && small_messages::is_near(conn.ends[Leg::Wire].sender.rtt.least())
-        && cx.small_messages.favours_switching(streak, streak > before, times)
+    storing::switches(Leg::BOTH.map(|leg| conn.directions[leg].score), conn.messages.streak)
+        && !segment.flags.has(Flags::FIN)
         && cx.record.ledgers.iter().all(|ledger| ledger.held() == 0 && ledger.fin == 0)
         && !conn.state.is_leaving()
 }
 
-/// A message is large, or something was lost.
+/// Moves a pipe's end over bytes that have gone to the receiving peer without it.
 #[inline]
-pub fn end_streak(conn: &mut Connection, cx: &mut Context) {
-    if std::mem::take(&mut conn.messages.streak) >= small_messages::SHORT_STREAK
-        && small_messages::is_near(conn.ends[Leg::Wire].sender.rtt.least())
-    {
-        cx.small_messages.refute();
+fn skip_to(conn: &mut Connection, cx: &mut Context, from: Leg, seq: Seq, has_cut_through: bool) {
+    let before = cx.ledger(from).received;
+    let (mut pipe, ranges) = cx.pipe(from, &mut conn.directions);
+    conn.ends[from].receiver.skip_to(seq, &mut pipe, &mut ranges.out_of_order);
+    let (direction, ledger) = (&mut conn.directions[from], *cx.ledger(from));
+    direction.seen = direction.seen.max(ledger.end());
+    // What stood behind the hole has waited long enough.
+    direction.merge_until = cx.now;
+    if has_cut_through {
+        cx.counters.terminated_bytes[from] += u64::from(ledger.received - before);
+        let sender = &mut conn.ends[from.other()].sender;
+        if ledger.received > sender.next {
+            let kept = ledger.received - sender.next;
+            direction.holdback.on_received(cx.now, kept, kept);
+        }
+        sender.adopt(cx.now, ledger.end(), &mut cx.ranges.sent);
+    }
+}
+
+/// Starts the timer of the early ACK for what a pipe has gained since `before`.
+#[inline]
+fn on_received(conn: &mut Connection, cx: &mut Context, leg: Leg, before: &Ledger) {
+    let (direction, end, ledger) = (&mut conn.directions[leg], &mut conn.ends[leg], cx.ledger(leg));
+    if let count @ 1.. = ledger.received - before.received {
+        direction.holdback.on_received(cx.now, count, ledger.held());
+        let at = cx.now + acks::delay(end.sender.rtt.least());
+        end.receiver.ack_by(at.max(direction.no_ack_before));
+        cx.counters.terminated_bytes[leg] += u64::from(count);
+    }
+}
+
+/// Says by when the sending peer hears that `count` more of its bytes are delivered.
+#[inline]
+fn on_delivered(conn: &mut Connection, cx: &Context, from: Leg, count: u32) {
+    let (direction, end, ledger) =
+        (&mut conn.directions[from], &mut conn.ends[from], cx.ledger(from));
+    direction.holdback.on_delivered(cx.now, count, ledger.held(), end.sender.rtt.smoothed());
+    let delivery = Delivery {
+        untold: ledger.delivered.beyond(end.receiver.acked),
+        is_all: ledger.delivered >= direction.seen,
+        is_slow: ledger.held() > 0 && direction.holdback.is_slow(),
+        stretch: direction.stretch,
+    };
+    let at = cx.now + acks::wait_after(delivery, acks::delay(end.sender.rtt.least()));
+    match at.max(direction.no_ack_before) {
+        at if at > cx.now && !ledger.fin_delivered() => end.receiver.ack_by(at),
+        _ => end.receiver.ack_now(),
     }
 }

@@ -14,8 +14,6 @@ pub const LEAST_BUFFER: u32 = 512 << 10;
 const LEAST_BACKLOG: u32 = 16 << 10;
 /// However full the pool is. It is two units of the coarsest window scale, so it never rounds to zero.
 const LEAST_WINDOW: u32 = 2 << 14;
-/// The largest step in which a guest's window opens.
-const GUEST_STEP: u32 = 128 << 10;
 
 /// What a segment for the peer on a leg says now.
 #[inline]
@@ -40,14 +38,11 @@ pub fn ack(conn: &Connection, cx: &Context, leg: Leg) -> Seq {
 #[inline]
 fn edge(conn: &Connection, cx: &Context, leg: Leg) -> Seq {
     let (ledger, offered) = (cx.ledger(leg), conn.ends[leg].receiver.offered);
-    if offered >= ledger.edge {
+    if offered >= ledger.edge || conn.directions[leg].way.passes() {
         return ledger.edge;
     }
     let room = if conn.state.is_leaving() { 0 } else { buffer_limit(conn, cx, leg) };
-    let edge = (ledger.delivered + room).max(offered).min(ledger.edge);
-    // A guest fills whatever opens, so while much is unsent, its window opens in large steps.
-    let step = (ledger.received.beyond(conn.sender_of(leg).next) / 2).min(GUEST_STEP);
-    if leg == Leg::Guest && edge.beyond(offered) < step { offered } else { edge }
+    (ledger.delivered + room).max(offered).min(ledger.edge)
 }
 
 /// A backlog for the guest stands from when it is twice its limit until the pipe is empty.

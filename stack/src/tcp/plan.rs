@@ -64,10 +64,7 @@ pub(super) fn next(
         }
         return None;
     };
-    if sender.board.is_empty() && sender.congestion.phase == Phase::Open {
-        sender.congestion.on_restart(now.since(sender.last_sent), &sender.rtt, mss);
-        sender.last_sent = now;
-    }
+    sender.restart_window(now);
 
     let whole = |bytes: u32| bytes - bytes % mss;
     let cwnd = sender.congestion.cwnd();

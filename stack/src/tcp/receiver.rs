@@ -106,7 +106,7 @@ impl Receiver {
 
     /// The bytes that have come in order since its latest ACK.
     #[inline]
-    pub fn unanswered(&self, inbound: &Ledger) -> u32 {
+    fn unanswered(&self, inbound: &Ledger) -> u32 {
         inbound.received.beyond(self.covered)
     }
 
@@ -172,6 +172,11 @@ impl Receiver {
         Ok(())
     }
 
+    /// Notes where a FIN lies whose data this end does not write.
+    pub fn expect_fin(&mut self, at: Seq) {
+        self.fin_at = Some(at);
+    }
+
     /// All before `seq` counts as received, although some of it was not written by this end.
     pub fn skip_to(
         &mut self,
@@ -202,9 +207,9 @@ impl Receiver {
         self.ack_at = self.ack_at.min(at);
     }
 
-    /// Starts that timer anew.
-    pub fn delay_ack(&mut self, until: Instant) {
-        self.ack_at = until;
+    /// Has that timer run out no sooner than this, if it is running.
+    pub fn postpone_ack(&mut self, until: Instant) {
+        self.ack_at = self.ack_at.max(until);
     }
 
     pub fn ack_at(&self) -> Instant {

@@ -78,7 +78,8 @@ impl Scoreboard {
         let last = self.list.last;
         match last.map(|link| sent_ranges.get(link)) {
             Some(old)
-                if old.sent_at == range.sent_at && old.mark == range.mark && !old.retransmitted =>
+                if (old.end, old.sent_at, old.mark) == (range.start, range.sent_at, range.mark)
+                    && !old.retransmitted =>
             {
                 old.end = range.end;
             }

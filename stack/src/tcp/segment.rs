@@ -141,6 +141,18 @@ impl<'a> Segment<'a> {
         self.len + u32::from(self.flags.has(Flags::FIN))
     }
 
+    /// The payload of each segment that it stands for, but the last.
+    #[inline]
+    pub fn size(&self) -> u32 {
+        self.frame.offload().gso.map_or(self.len, |gso| self.len.min(gso.size.into()))
+    }
+
+    /// Whether its ACK tells of a hole, a duplicate or congestion.
+    #[inline]
+    pub fn reports_trouble(&self) -> bool {
+        self.sacks[0].is_some() || self.flags.has(Flags::ECE)
+    }
+
     /// Fills pieces of its payload, given their offsets from the byte `start`.
     #[inline]
     pub fn reader(

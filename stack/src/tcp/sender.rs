@@ -51,6 +51,8 @@ pub struct RestingSender {
     pub rtt: Rtt,
     /// The largest segment that the path was found to carry.
     pub path_mss: u16,
+    /// The congestion window that it last had an ACK for, or zero.
+    pub proven_window: u32,
 }
 
 pub struct Sender {
@@ -89,7 +91,7 @@ pub struct Sender {
 impl Sender {
     pub fn new(
         ledger: &Ledger,
-        RestingSender { window_seq, max_window, rtt, path_mss }: RestingSender,
+        RestingSender { window_seq, max_window, rtt, path_mss, proven_window }: RestingSender,
         Options { mss, sack, .. }: Options,
         congestion: Congestion,
         probe_floor: Micros,
@@ -104,7 +106,7 @@ impl Sender {
             rtt,
             rack: Rack::new(ledger.delivered),
             meter: RateMeter::default(),
-            congestion,
+            congestion: congestion.with_proven_window(proven_window),
             timer_from: Instant(0),
             last_sent: Instant(0),
             backoff: 0,
@@ -122,7 +124,8 @@ impl Sender {
     /// What must be kept of it once all is delivered.
     pub fn rest(&self) -> RestingSender {
         let Self { window_seq, max_window, rtt, .. } = *self;
-        RestingSender { window_seq, max_window, rtt, path_mss: self.path.working() }
+        let (path_mss, proven_window) = (self.path.working(), self.congestion.proven_window());
+        RestingSender { window_seq, max_window, rtt, path_mss, proven_window }
     }
 
     #[inline]
@@ -205,6 +208,43 @@ impl Sender {
     }
 
     /// Its pipe has something to send, where it had nothing.
+    pub fn resume(&mut self, now: Instant) {
+        self.start_timer(now);
+        self.restart_window(now);
+    }
+
+    /// Sending starts again with nothing in flight.
+    pub(super) fn restart_window(&mut self, now: Instant) {
+        if self.board.is_empty() && self.congestion.phase == Phase::Open {
+            self.congestion.on_restart(now.since(self.last_sent), &self.rtt, self.mss());
+            self.last_sent = now;
+        }
+    }
+
+    /// The writer of its pipe is a TCP too, and has sent so much since a pause without an ACK.
+    pub fn on_first_flight(&mut self, bytes: u32) {
+        self.congestion.on_first_flight(bytes, self.mss());
+    }
+
+    /// Bytes up to `end` are in flight, though they have left by another way.
+    pub fn adopt(&mut self, now: Instant, end: Seq, sent_ranges: &mut ListPool<SentRange>) {
+        if end > self.next && self.board.has_room(sent_ranges) {
+            let (stamp, mark) = (self.meter.stamp(now, true), Mark::InFlight);
+            let range = SentRange {
+                start: self.next,
+                end,
+                sent_at: now,
+                stamp,
+                mark,
+                retransmitted: false,
+            };
+            self.board.push(sent_ranges, range);
+            self.congestion.widen(range.len());
+            (self.next, self.untimed_until) = (end, Some(now));
+            (self.timer_from, self.last_sent) = (now, now);
+        }
+    }
+
     pub fn start_timer(&mut self, now: Instant) {
         self.timer_from = now;
     }

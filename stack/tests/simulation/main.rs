@@ -64,6 +64,10 @@ fn the_rules_hold_for_every_seed() {
             "a direction went round in debt",
             "the MTU fell in debt",
             "urgent data",
+            "cut through behind owed bytes",
+            "stored after cutting through",
+            "switched from cutting",
+            "died cutting through",
             "died with a full pool",
             "died with a full table",
         ] {

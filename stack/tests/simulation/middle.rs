@@ -125,10 +125,13 @@ impl<'a> Middle<'a> {
         self.stack.admit(Instant(now), self.places[from], &mut frame).unwrap();
     }
 
-    /// The mode of the first flow.
+    /// Of the first flow.
+    pub fn view(&self) -> Option<FlowView> {
+        (0..self.stack.flow_bound()).find_map(|n| self.stack.view(Instant(0), FlowId(n)))
+    }
+
     pub fn mode(&self) -> Option<Mode> {
-        (0..self.stack.flow_bound())
-            .find_map(|n| Some(self.stack.view(Instant(0), FlowId(n))?.mode))
+        self.view().map(|view| view.mode)
     }
 
     pub fn receive(&mut self, now: u64, from: Leg, bytes: &[u8]) -> Verdict {

@@ -53,6 +53,14 @@ impl Link {
         let jitter = if faulty { pick(random, &[0, 0, delay / 4, 2 * delay]) } else { 0 };
         Self { delay, jitter, loss, duplication, corruption, marking, stall }
     }
+
+    fn shortened(self, random: &mut Rng) -> Self {
+        let Self { loss, duplication, corruption, marking, .. } = self;
+        let [loss, duplication, corruption, marking] =
+            [loss, duplication, corruption, marking].map(|chance| chance / 8.0);
+        let delay = pick(random, &[5, 20, 40]);
+        Self { delay, jitter: self.jitter.min(1), loss, duplication, corruption, marking, ..self }
+    }
 }
 
 /// The stack dies at the first write to its arena, after a time and so many writes.
@@ -92,6 +100,8 @@ struct World {
     vanishes: Option<(Leg, usize)>,
     /// When both ends had read all.
     finished_at: Option<u64>,
+    /// Whether each end's bytes did when the stack was last looked at.
+    cuts_through: [bool; 2],
     verbose: bool,
 }
 
@@ -147,6 +157,8 @@ pub fn run(seed: u64, verbose: bool) -> Vec<&'static str> {
     let pool = pick(&mut random, &[96 << 10, 4 << 20, 4 << 20, 4 << 20]);
     let guest_is_faulty = random.u8(..4) == 0;
     let links = [Link::new(&mut random, guest_is_faulty), Link::new(&mut random, true)];
+    // Bytes cut through only on short paths that lose little.
+    let links = if seed % 3 == 0 { links.map(|link| link.shortened(&mut random)) } else { links };
     // smoltcp does not give up on its own, so it is the one to vanish.
     let vanishing = smoltcp.unwrap_or(client);
     let vanishes = (random.u8(..12) == 0)
@@ -193,6 +205,7 @@ pub fn run(seed: u64, verbose: bool) -> Vec<&'static str> {
         toggles,
         vanishes,
         finished_at: None,
+        cuts_through: [false; 2],
         verbose,
     };
     let mut old = Vec::new();
@@ -271,6 +284,7 @@ impl World {
         }
         self.events.extend((recovered.whole > 0).then_some("recovered"));
         self.events.extend((middle.stack.usage().buffer_bytes > 0).then_some("recovered in debt"));
+        self.events.extend(self.cuts_through.contains(&true).then_some("died cutting through"));
         self.network.introduce(self.now, middle);
         // It may have died before it could note that it had stepped out, or in.
         self.monitor.stepped_out &= !is_terminated(middle);
@@ -415,6 +429,7 @@ impl World {
         if terminated && std::mem::take(&mut self.monitor.stepped_out) {
             self.events.insert("taken over again");
         }
+        self.note_ways(middle);
         self.send(middle);
         if takeovers > 0 && !terminated && !self.monitor.stepped_out {
             self.monitor.stepped_out = true;
@@ -428,6 +443,22 @@ impl World {
                 settled || self.ends.iter().any(|end| end.aborts) || self.monitor.gave_up,
                 "rule 3: it stepped out in debt"
             );
+        }
+    }
+
+    fn note_ways(&mut self, middle: &Middle) {
+        let Some(vitals) = middle.view().and_then(|view| view.vitals) else {
+            let has_left = std::mem::take(&mut self.cuts_through).contains(&true);
+            let is_switched = matches!(middle.mode(), Some(Mode::Switched(_)));
+            return self.events.extend((has_left && is_switched).then_some("switched from cutting"));
+        };
+        for leg in Leg::BOTH {
+            let did = std::mem::replace(&mut self.cuts_through[leg], vitals.cuts_through[leg]);
+            self.events.extend(match (did, vitals.cuts_through[leg], vitals.held[leg] > 0) {
+                (false, true, true) => Some("cut through behind owed bytes"),
+                (true, false, true) => Some("stored after cutting through"),
+                _ => None,
+            });
         }
     }
 

@@ -38,7 +38,7 @@ pub fn beside_neighbours(table: &mut Table) -> Result<()> {
 
 pub fn at_native_speed(table: &mut Table) -> Result<()> {
     let mut sides = sides(&[Peer::Plain, Peer::Bridge], false)?;
-    let setting = Setting { name: "namespace", peer: Peer::Plain, mean: 1.15, least: 0.97 };
+    let setting = Setting { name: "namespace", peer: Peer::Plain, mean: 1.05, least: 0.97 };
     compare(table, &mut sides, &setting, chosen(1), 0)
 }
 

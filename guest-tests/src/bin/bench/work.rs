@@ -96,8 +96,8 @@ pub fn in_guest(table: &mut Table) -> Result<()> {
             let mut clients = clients.collect::<Result<Vec<_>>>()?;
             let events = || sides.iter().map(Side::events).collect::<Result<Vec<_>>>();
             let (before, made) = (events()?, clients[0].made());
-            let [counts] =
-                table.race(&peers, |place| Ok([sides[place].count(&mut clients[place], &load)?]))?;
+            let [counts] = table
+                .race(&peers, |place| Ok([sides[place].count(&mut clients[place], &load)?]))?;
             let (after, requests) = (events()?, (clients[0].made() - made) as f64);
 
             let name = format!("work, {wire} wire: {load}");

@@ -22,9 +22,9 @@ const PACING_HORIZON: Micros = 100;
 /// The most lateness that pacing makes up for.
 const CATCH_UP: Micros = 10 * MILLI;
 
-/// RFC 6928, section 2.
+/// As in Linux, large segments do not make it fewer, which RFC 6928 would.
 fn initial_window(mss: u32) -> u32 {
-    (10 * mss).min(14_600.max(2 * mss))
+    10 * mss
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
@@ -84,6 +84,8 @@ pub struct Congestion {
     send_at_fraction: f32,
     /// Bytes that may leave unpaced after a pause, so that a short reply is never spread out.
     unpaced: u32,
+    /// The window at the latest ACK, or zero. A pause does not lessen it.
+    proven: u32,
 }
 
 impl Congestion {
@@ -108,6 +110,33 @@ impl Congestion {
             send_at: Instant(0),
             send_at_fraction: 0.0,
             unpaced: 0,
+            proven: 0,
+        }
+    }
+
+    pub fn with_proven_window(self, proven: u32) -> Self {
+        Self { proven, ..self }
+    }
+
+    pub fn proven_window(&self) -> u32 {
+        self.proven
+    }
+
+    /// Another sender has had this much in flight on its path.
+    pub fn widen(&mut self, bytes: u32) {
+        if self.phase == Phase::Open {
+            self.window.cwnd = self.window.cwnd.max(bytes);
+        }
+    }
+
+    /// A sender that starts with more than the initial window has been told to, by its route or by
+    /// `tcp_slow_start_after_idle=0`. It would have had its old window, or else that flight, all at once.
+    pub fn on_first_flight(&mut self, bytes: u32, mss: u32) {
+        if bytes > initial_window(mss) {
+            self.widen(if self.proven > 0 { self.proven } else { bytes });
+            if matches!(self.algorithm, Algorithm::Cubic(_)) {
+                self.unpaced = self.window.cwnd;
+            }
         }
     }
 
@@ -125,6 +154,7 @@ impl Congestion {
 
     /// Starts a reduction, a recovery or a time-out. `sent` is what is not yet acknowledged.
     pub fn enter(&mut self, phase: Phase, sent: (Seq, Seq), in_flight: u32, mss: u32) {
+        self.unpaced = self.unpaced.min(initial_window(mss));
         if self.phase == Phase::Open {
             let Window { cwnd, ssthresh } = self.window;
             let cwnd_before = if phase == Phase::Reducing { 0 } else { cwnd };
@@ -216,6 +246,7 @@ impl Congestion {
             }
         }
         self.window.cwnd = self.window.cwnd.min(MAX_WINDOW);
+        self.proven = self.window.cwnd;
         if ack.new_round {
             let in_flight = ack.in_flight + ack.bytes;
             (self.peak, self.limited) = (in_flight, self.limited && in_flight >= cwnd / 2);
@@ -233,11 +264,13 @@ impl Congestion {
 
     /// Sending starts again after `idle` with nothing in flight (RFC 2861, section 3.2).
     pub fn on_restart(&mut self, idle: Micros, rtt: &Rtt, mss: u32) {
-        self.unpaced = initial_window(mss);
+        if idle > 0 {
+            self.unpaced = initial_window(mss);
+        }
         let halvings = idle / rtt.timeout(0);
         if self.paced && halvings > 0 && matches!(self.algorithm, Algorithm::Cubic(_)) {
             let Window { cwnd, ssthresh } = self.window;
-            let cwnd_after = (cwnd >> halvings.min(31)).max(cwnd.min(self.unpaced));
+            let cwnd_after = (cwnd >> halvings.min(31)).max(cwnd.min(initial_window(mss)));
             self.window = Window { cwnd: cwnd_after, ssthresh: ssthresh.max(cwnd / 4 * 3) };
         }
     }

@@ -109,7 +109,13 @@ impl Socket {
         };
         let receiver = RestingReceiver { offered: edge, told_edge: edge, ts_recent: 0 };
         let window_seq = inbound.ledger.initial;
-        let sender = RestingSender { window_seq, max_window: CAPACITY, rtt, path_mss: u16::MAX };
+        let sender = RestingSender {
+            window_seq,
+            max_window: CAPACITY,
+            rtt,
+            path_mss: u16::MAX,
+            proven_window: 0,
+        };
         let congestion = Congestion::new(kind, MSS, starts[1]);
         let end = End {
             options,
@@ -124,7 +130,7 @@ impl Socket {
     pub fn write(&mut self, now: Instant, bytes: &[u8]) -> usize {
         let (len, ledger) = (self.outbound.room().min(bytes.len() as u32), self.outbound.ledger);
         if ledger.is_settled() {
-            self.end.sender.start_timer(now);
+            self.end.sender.resume(now);
         }
         let fill = |_, to: &mut [u8]| to.copy_from_slice(&bytes[..len as usize]);
         assert!(self.outbound.write(ledger.received, len, fill).is_ok());

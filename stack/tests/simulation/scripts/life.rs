@@ -100,7 +100,6 @@ fn a_syn_ack_that_merely_echoes_both_ecn_flags_does_not_turn_ecn_on() {
 #[test]
 fn a_quiet_connection_lies_dormant_and_goes_on_where_it_was() {
     let mut script = Script::open();
-    assert_eq!(script.middle.stack.usage().awake, 0);
     script.data(Guest, 0, 100);
     script.ack(Wire, 100);
     for (pause, awake) in [(9_000, 1), (2_000, 0)] {
@@ -147,7 +146,7 @@ fn a_connection_is_not_taken_over_again_until_its_guest_is_back() {
         script.middle.stack.set_device(GUEST, device);
         script.ack(Guest, 0);
         script.ack(Wire, 0);
-        assert_eq!(script.data(Wire, 0, 10), verdict);
+        assert_eq!(script.data(Wire, 0, MSS), verdict);
     }
 }
 
@@ -166,13 +165,14 @@ fn a_handshake_that_ends_after_its_guest_has_stopped_is_switched() {
 #[test]
 fn what_this_kernel_may_lack_is_switched_too() {
     type Change = fn(Leg, &mut Packet);
-    let cases: [(Change, _); 4] = [
+    let cases: [(Change, _); 5] = [
         (|_, syn| syn.unknown = Some(29), SwitchReason::Authenticated),
         (
             |from, syn| syn.flags |= if from == Guest { AE | CWR | ECE } else { CWR },
             SwitchReason::UnknownOption,
         ),
         (|_, syn| syn.mss = Some(20), SwitchReason::UnknownOption),
+        (|_, syn| syn.mss = None, SwitchReason::UnknownOption),
         (|_, syn| syn.shift = Some(15), SwitchReason::UnknownOption),
     ];
     for (change, reason) in cases {
@@ -193,6 +193,7 @@ fn a_connection_to_a_guest_that_was_silent_for_long_is_taken_over() {
         }
         script.ack(client, 0);
         assert_eq!(script.middle.counters().takeovers, 2);
+        assert_eq!(script.middle.stack.usage().awake, 0, "it has carried nothing");
     }
 }
 

@@ -80,11 +80,38 @@ fn a_lone_segment_is_probed_for_before_it_times_out() {
 }
 
 #[test]
-fn the_initial_window_of_jumbo_segments_is_two() {
-    let mut script = Script::open_with(|_, syn| syn.mss = Some(8972));
-    script.data(Guest, 0, 60_000);
-    script.wait(5 * MS);
-    assert_eq!(script.segments(), [0, 8960]);
+fn the_initial_window_is_ten_segments_of_any_size_or_the_guests_own() {
+    for (mss, len, segments) in [(8960, 53_760, 6), (1000, 40_000, 40)] {
+        let mut script = Script::open_with(|_, syn| syn.mss = Some(mss + 12));
+        script.data(Guest, 0, len);
+        assert_eq!(script.segments().len(), segments);
+    }
+}
+
+#[test]
+fn after_a_pause_the_window_starts_small_again_only_if_the_guests_does() {
+    // The segments that leave in the first round trip, of 60.
+    let after_pause = |pause: u64, first_flight: u32| {
+        let (mut script, mut delivered) = (Script::open(), 0);
+        script.upload(150_000);
+        for _ in 0..6 {
+            script.wait(10 * MS);
+            delivered = script.segments().last().map_or(delivered, |last| last + MSS).max(10_000);
+            script.ack(Wire, delivered);
+        }
+        assert_eq!(delivered, 150_000);
+        script.wait(pause * MS);
+        script.data(Guest, 150_000, first_flight);
+        script.wait(MS);
+        if first_flight < 60_000 {
+            script.data(Guest, 150_000 + first_flight, 60_000 - first_flight);
+        }
+        script.wait(MS);
+        script.segments().len()
+    };
+    for pause in [2000, 60_000] {
+        assert_eq!([after_pause(pause, 10_000), after_pause(pause, 20_000)], [10, 60]);
+    }
 }
 
 #[test]

@@ -1,12 +1,12 @@
 //! Timed scripts: at this time this arrives, and that leaves.
 
 mod acks;
+mod cut_through;
 mod damage;
 mod forgery;
 mod life;
 mod loss;
 mod paths;
-mod small_messages;
 
 use tcps_stack::Leg::{Guest, Wire};
 use tcps_stack::{
@@ -43,27 +43,31 @@ impl<'a> Script<'a> {
     }
 
     fn open_as(congestion: CongestionControl, change: impl Fn(Leg, &mut Packet)) -> Self {
+        Self::open_on(Self::middle(congestion), Guest, change)
+    }
+
+    fn middle(congestion: CongestionControl) -> Middle<'a> {
         let config = PortConfig { offload: true, congestion, ..PortConfig::default() };
-        Self::open_on(
-            Middle::new(Box::leak(Box::default()), 8 << 20, config, [Offloads::ALL; 2]),
-            Guest,
-            change,
-        )
+        Middle::new(Box::leak(Box::default()), 8 << 20, config, [Offloads::ALL; 2])
     }
 
+    /// One byte each way, with a bare ACK, shows that both ends are a TCP. Offsets start behind those.
     fn open_on(middle: Middle<'a>, client: Leg, change: impl Fn(Leg, &mut Packet)) -> Self {
-        Self::open_at(middle, 0, client, change)
+        let mut script = Self::handshake(middle, client, change);
+        for (from, pause) in [(client, 10 * MS), (client.other(), 50)] {
+            let first = script.packet(from, u32::MAX, 1);
+            script.put(from, Packet { ack: first.ack - u32::from(from == client), ..first });
+            script.now += pause;
+            script.data(from.other(), if from == client { u32::MAX } else { 0 }, 0);
+        }
+        script.middle.ports.sent.clear();
+        script
     }
 
-    fn open_at(
-        middle: Middle<'a>,
-        now: u64,
-        client: Leg,
-        change: impl Fn(Leg, &mut Packet),
-    ) -> Self {
-        let mut script = Self { middle, now, acks: [0; 2], windows: [8000; 2], clocks: [100; 2] };
+    fn handshake(middle: Middle<'a>, client: Leg, change: impl Fn(Leg, &mut Packet)) -> Self {
+        let mut script = Self { middle, now: 0, acks: [0; 2], windows: [8000; 2], clocks: [100; 2] };
         for (from, flags, pause) in [(client, SYN, 10 * MS), (client.other(), SYN | ACK, 50)] {
-            let (mss, seq) = (Some(MSS as u16 + 12), START[from] - 1);
+            let (mss, seq) = (Some(MSS as u16 + 12), START[from] - 2);
             let mut syn = Packet {
                 seq,
                 flags,
@@ -71,6 +75,7 @@ impl<'a> Script<'a> {
                 shift: Some(7),
                 sack_permitted: true,
                 window: 65535,
+                ack: START[from.other()] - 1,
                 ..script.packet(from, 0, 0)
             };
             change(from, &mut syn);
@@ -80,8 +85,8 @@ impl<'a> Script<'a> {
             assert_eq!(script.put(from, syn), Verdict::Forward);
             script.now += pause;
         }
-        assert_eq!(script.ack(client, 0), Verdict::Forward);
-        script.ack(client.other(), 0);
+        let third = Packet { ack: START[client.other()] - 1, ..script.packet(client, u32::MAX, 0) };
+        assert_eq!(script.put(client, third), Verdict::Forward);
         script.middle.ports.sent.clear();
         script
     }
@@ -109,7 +114,8 @@ impl<'a> Script<'a> {
     }
 
     fn flag(&mut self, from: Leg, offset: u32, flags: u16) -> Verdict {
-        self.put(from, Packet { flags, ..self.packet(from, offset, 0) })
+        let mss = (flags & SYN != 0).then_some(MSS as u16 + 12);
+        self.put(from, Packet { flags, mss, ..self.packet(from, offset, 0) })
     }
 
     fn ack(&mut self, from: Leg, offset: u32) -> Verdict {
@@ -177,10 +183,13 @@ impl<'a> Script<'a> {
         ports
     }
 
+    fn vitals(&self) -> Option<tcps_stack::Vitals> {
+        self.middle.stack.view(tcps_stack::Instant(self.now), tcps_stack::FlowId(0))?.vitals
+    }
+
     /// The bytes that tcps holds, by the leg that they came on.
     fn held(&self) -> [u32; 2] {
-        let view = self.middle.stack.view(tcps_stack::Instant(self.now), tcps_stack::FlowId(0));
-        view.and_then(|view| view.vitals).map_or([0; 2], |vitals| vitals.held)
+        self.vitals().map_or([0; 2], |vitals| vitals.held)
     }
 
     fn last_ack(&mut self, to: Leg) -> Option<u32> {
@@ -190,6 +199,8 @@ impl<'a> Script<'a> {
     /// Has the guest send `len` bytes, of which the first ten segments leave.
     fn upload(&mut self, len: u32) {
         for at in (0..len).step_by(10_000) {
+            // As a real guest does, it waits for an ACK after its initial window.
+            self.wait(if at == 10_000 { 400 } else { 0 });
             self.data(Guest, at, 10_000.min(len - at));
         }
         assert_eq!(self.segments(), (0..10).map(|n| n * MSS).collect::<Vec<_>>());

@@ -106,7 +106,8 @@ fn a_connection_that_the_guest_only_routes_is_switched_unless_its_port_says_othe
         for (from, flags, seq, ack) in
             [(Guest, SYN, 0, 0), (Wire, SYN | ACK, 0, 1), (Guest, ACK, 1, 1)]
         {
-            let mut frame = Packet { flags, seq, ack, ..Packet::default() }.encode(from, ipv6);
+            let mss = (flags & SYN != 0).then_some(1460);
+            let mut frame = Packet { flags, seq, ack, mss, ..Packet::default() }.encode(from, ipv6);
             frame[if ipv6 { 21 } else { 22 }] = 63;
             set_ecn(&mut frame, 0);
             middle.receive(0, from, &frame);

@@ -14,11 +14,13 @@ VALIDATE := $(TARGET)/python/bin/kubernetes-validate
 # The commits that have been released. `make compat` holds the working tree to each.
 RELEASES := 80ed634305edcf73249626f5c70fce1f875ee494 de35e801e3714167682d0ee275ccb7e0089fdf60
 RELEASED := $(abspath $(TARGET))/released
+# With the tests, the programs get the tests' features, so that nothing is compiled twice.
+BUILD := cargo build --locked --workspace --bins --tests
 CARGO_TEST := cargo test --locked --workspace --config 'target."cfg(all())".runner="$(CURDIR)/scripts/isolate"'
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin:$(KUBERNETES)/bin
 export RUST_BACKTRACE ?= 0
 
-.PHONY: help demo test test-vmms test-kernels test-kvm test-cluster manifests soak compat bench paper fuzz lint deb image
+.PHONY: help demo guests test test-vmms test-kernels test-kvm test-cluster manifests soak compat bench paper fuzz lint deb image
 .NOTPARALLEL:
 
 help:
@@ -53,20 +55,23 @@ deb image: %: packages-%
 	cargo build --locked --release -p tcps $(if $(filter image,$@),-p tcps-device-plugin)
 	@scripts/$@ $(TARGET)/release $(TARGET)/packages
 
-test: packages-test $(GUEST) $(QEMU_10)
-	cargo build --locked --workspace
-	$(CARGO_TEST) $(ONLY)
+guests: packages-test $(GUEST) $(QEMU_10)
+
+# Many tests mostly wait, so there is a thread more than there are CPUs.
+test: guests
+	$(BUILD)
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} $(CARGO_TEST) $(ONLY)
 
 test-vmms: packages-test $(GUEST) $(QEMU_10) $(NEWEST_QEMU)
-	cargo build --locked --workspace
+	$(BUILD)
 	$(CARGO_TEST) --test vmms -- $(ONLY)
 
 test-kernels: packages-test $(GUEST) $(OLD_GUESTS) $(QEMU_10)
-	cargo build --locked --workspace
+	$(BUILD)
 	$(CARGO_TEST) --test kernels -- $(ONLY)
 
 test-kvm: packages-test $(GUEST) $(NEW_GUEST) $(QEMU_10)
-	cargo build --locked --workspace
+	$(BUILD)
 	$(CARGO_TEST) --test kvm -- $(ONLY) $(if $(CLOUD_HYPERVISOR),,--skip cloud_hypervisor)
 	@$(if $(CLOUD_HYPERVISOR),,echo 'The tests of Cloud Hypervisor were left out. Name its binary in CLOUD_HYPERVISOR to run them.')
 
@@ -85,7 +90,7 @@ soak:
 
 # The release type is given so that a new version number does not excuse a breaking change.
 compat: packages-demo $(GUEST) $(QEMU_10) $(RELEASES:%=$(RELEASED)/%/tcps)
-	cargo build --locked --workspace
+	$(BUILD)
 	for commit in $(RELEASES); do \
 		TCPS_RELEASE="$(RELEASED)/$$commit" $(CARGO_TEST) --test compat || exit; \
 	done

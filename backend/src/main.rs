@@ -12,6 +12,7 @@ mod datapath;
 mod dev;
 mod filter_table;
 mod operator;
+mod port;
 mod ppe;
 mod service;
 mod socket_file;

@@ -15,8 +15,8 @@ use sd_notify::NotifyState;
 use crate::cli::{brief, printable};
 use crate::config::{Config, Flags, UplinkMode, Word};
 use crate::control::manager::{DRAIN_TIME, PortManager, Reload};
-use crate::control::port::lock;
 use crate::control::uplink::Uplink;
+use crate::port::handle::lock;
 use crate::{confine, start};
 
 /// Time for the last ACKs or resets, and the answers to them, to pass.

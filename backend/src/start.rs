@@ -10,19 +10,19 @@ use log::{info, warn};
 use tcps_stack::{Flap, Instant, PortId, Saved};
 
 use crate::config::{Config, PortSpec, Process, UplinkMode, UplinkSpec, check_new_port, show_mac};
-use crate::control::filters::FilterMaker;
 use crate::control::manager::{Members, PortManager};
-use crate::control::member::{Member, Opened, Origin, Wanted};
-use crate::control::port_table::PortTable;
+use crate::control::member::{Member, Opened, Origin, Wanted, has_filter};
 use crate::control::uplink::Uplink;
-use crate::control::{port, uplink_watch};
+use crate::control::uplink_watch;
 use crate::datapath::Shard;
 use crate::datapath::shared::{Event, SharedState};
 use crate::dev::fanout::Station;
+use crate::port::filters::FilterMaker;
+use crate::port::table::PortTable;
 use crate::ppe::{self, Engine};
 use crate::socket_file::SocketFile;
 use crate::state_dir::{self, NameList, StateDir};
-use crate::{arena_guard, confine, operator};
+use crate::{arena_guard, confine, operator, port};
 
 /// How often retiring ports are checked for connections, and filters for their files.
 const TIDY_INTERVAL: Duration = Duration::from_secs(2);
@@ -79,7 +79,7 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
         places: process.limits.flows as usize,
         shared,
     };
-    maker.remove_unused_tables(&table);
+    maker.remove_unused_tables(|name| has_filter(&table, name));
     for member in table.iter_mut() {
         member.is_drained = drained.contains(&member.port.name);
         let mut state = member.port.state();
@@ -202,7 +202,7 @@ fn reopen_added_ports(directory: &StateDir, config: &mut Config) -> Result<Vec<O
 /// A port's number decides which shards have its connections. A port that has connections to recover
 /// keeps its number, so that they fit where they have fitted.
 fn number(ports: Vec<Opened>, saved: Option<&Saved>) -> Result<PortTable<Member>> {
-    let identity = |port: &Opened| port::identity(&port.wanted.spec.name);
+    let identity = |port: &Opened| port::handle::identity(&port.wanted.spec.name);
     let mut kept = saved.map(Saved::port_numbers).unwrap_or_default();
     kept.retain(|&(owner, _)| ports.iter().any(|port| identity(port) == owner));
     let mut table = PortTable::new();

@@ -123,7 +123,7 @@ impl Segment {
         let header = frame.get(14 + start..).filter(|header| header.len() >= 20)?;
         let tcp = TcpPacket::new_unchecked(header[..header.len().min(60)].to_vec());
         let len = ip_len.checked_sub(start + usize::from(tcp.header_len()))?;
-        let from_guest = frame[6..11] == crate::testbed::GUEST_MAC;
+        let from_guest = frame[6..11] == crate::addresses::GUEST_MAC;
         Some(Self { from_guest, hop_limit, traffic_class, flow_label, len, tcp })
     }
 

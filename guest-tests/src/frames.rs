@@ -23,11 +23,14 @@ pub const RST: u8 = 0x04;
 pub struct Station(pub [u8; 6], pub Ipv4Addr);
 
 impl Station {
-    pub const FAR: Self = Self(crate::testbed::FAR_MAC, Ipv4Addr::new(198, 18, 0, 1));
+    pub const FAR: Self = Self(crate::addresses::FAR_MAC, Ipv4Addr::new(198, 18, 0, 1));
 
     pub fn guest(index: u8) -> Self {
-        let [a, b, c, d, e] = crate::testbed::GUEST_MAC;
-        Self([a, b, c, d, e, index], Ipv4Addr::new(198, 18, 0, crate::testbed::guest_number(index)))
+        let [a, b, c, d, e] = crate::addresses::GUEST_MAC;
+        Self(
+            [a, b, c, d, e, index],
+            Ipv4Addr::new(198, 18, 0, crate::addresses::guest_number(index)),
+        )
     }
 
     pub fn ip(self, to: Self, protocol: u8, fragment: u16, payload: &[u8]) -> Vec<u8> {

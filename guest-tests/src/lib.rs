@@ -4,6 +4,7 @@
 //! The host runs tcps or, for reference, a kernel bridge. Its guests are [`Qemu`] machines or
 //! [`NamespaceGuest`]s. Both, like the far host, are a [`Host`] that runs shell commands.
 
+mod addresses;
 pub mod capture;
 pub mod cpus;
 pub mod driver;

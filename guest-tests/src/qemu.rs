@@ -7,12 +7,14 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::addresses::{guest_mac, guest_number};
 use crate::lab::{debian_13, image_in, qemu_in};
-use crate::testbed::{Backend, guest_mac, guest_number};
+use crate::testbed::Backend;
 use crate::{Host, Lab, Netns, Process, Testbed, built, wait_until};
 
-/// Emulation is too slow, on a busy machine, for the kernel's checks of its timers.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet no_timer_check cryptomgr.notests";
+/// Emulation is too slow, on a busy machine, for the kernel's checks of its timers. With fixed addresses,
+/// QEMU translates a program once, and not for each run.
+const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet no_timer_check cryptomgr.notests norandmaps";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Boot {

@@ -2,26 +2,13 @@
 
 use anyhow::Result;
 
+use crate::addresses::{FAR, guest_mac, guest_number};
 use crate::capture::Capture;
 use crate::driver::{self, Driver, Setup, Style};
 use crate::link::{Faults, Link};
 use crate::namespace_guest::Attachment;
 use crate::tap::{Framing, Tap};
 use crate::{Host, Lab, NamespaceGuest, NamespaceHost, Netns, Tcps};
-
-/// All but the last byte, which is the guest's index.
-pub(crate) const GUEST_MAC: [u8; 5] = [2, 0, 0, 0, 1];
-pub(crate) const FAR_MAC: [u8; 6] = [2, 0, 0, 0, 0, FAR];
-const FAR: u8 = 1;
-
-pub(crate) fn guest_mac(index: u8) -> String {
-    GUEST_MAC.iter().map(|byte| format!("{byte:02x}:")).collect::<String>()
-        + &format!("{index:02x}")
-}
-
-pub(crate) fn guest_number(index: u8) -> u8 {
-    10 + index
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backend {

@@ -35,6 +35,7 @@ impl Leg {
     pub const BOTH: [Self; 2] = [Self::Guest, Self::Wire];
 
     /// The opposite leg.
+    #[inline]
     #[must_use]
     pub fn other(self) -> Self {
         match self {

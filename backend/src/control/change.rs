@@ -7,10 +7,10 @@
 use anyhow::{Context, Result};
 use tcps_stack::PortId;
 
-use super::filters::{FilterMaker, PortFilter};
 use super::member::{Member, Opened, Origin, Wanted};
-use super::port_table::PortTable;
 use crate::config::{Filters, PortSpec, check_new_port, check_ports};
+use crate::port::filters::{FilterMaker, PortFilter};
+use crate::port::table::PortTable;
 use crate::socket_file::Access;
 use crate::vhost::Server;
 

@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use tcps_stack::PortId;
 
 use super::change::{Change, Coming, Staying};
-use super::filters::{FilterMaker, PortFilter};
-use super::member::{Member, Origin, Wanted};
-use super::port::{Port, lock};
-use super::port_table::PortTable;
+use super::member::{Member, Origin, Wanted, has_filter};
 use super::uplink::Uplink;
 use crate::config::{Config, Filters, PortSpec, Process, check_filter};
+use crate::port::filters::{FilterMaker, PortFilter};
+use crate::port::handle::{Port, lock};
+use crate::port::table::PortTable;
 use crate::ppe::Engine;
 use crate::state_dir::{NameList, StateDir};
 use crate::vhost::Server;
@@ -304,7 +304,7 @@ impl PortManager {
             members.filters = filters;
             self.commit(members, change).context(UNFINISHED)
         });
-        self.maker.remove_unused_tables(&members.table);
+        self.maker.remove_unused_tables(|name| has_filter(&members.table, name));
         outcome
     }
 
@@ -340,7 +340,7 @@ impl PortManager {
 
     fn remove(&self, members: &mut Members, ids: &[PortId], departure: Departure) -> Result<()> {
         let outcome = self.take_out(members, ids, departure);
-        self.maker.remove_unused_tables(&members.table);
+        self.maker.remove_unused_tables(|name| has_filter(&members.table, name));
         outcome
     }
 

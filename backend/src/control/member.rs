@@ -8,9 +8,9 @@ use anyhow::{Context, Result, anyhow};
 use tcps_stack::PortId;
 
 use super::network::Network;
-use super::port::{Port, Signals};
-use super::port_table::PortTable;
 use crate::config::PortSpec;
+use crate::port::handle::{Port, Signals};
+use crate::port::table::PortTable;
 use crate::ppe::Engine;
 use crate::socket_file::{self, Listening};
 use crate::vhost::Server;
@@ -111,4 +111,9 @@ impl Member {
         self.port.remove_socket_file();
         Ok(())
     }
+}
+
+/// Whether the member of this name has a filter.
+pub fn has_filter(members: &PortTable<Member>, name: &str) -> bool {
+    members.iter().any(|it| it.port.name == name && it.port.state().spec.filter.is_some())
 }

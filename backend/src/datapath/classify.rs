@@ -44,8 +44,10 @@ pub struct Classifier<'s> {
     pub segmenter: &'s mut Segmenter,
     pub reversals: &'s mut Reversals,
     pub vector: &'s mut Vector,
-    /// The most frames of a burst that may skip their queues.
-    pub most_skipping: u32,
+    /// The most frames of a burst that may skip their queues for an uplink, where each costs far more.
+    pub most_for_wire: u32,
+    /// The last turn has left queues waiting for the PPE.
+    pub has_backlog: bool,
 }
 
 impl Classifier<'_> {
@@ -282,16 +284,24 @@ impl Classifier<'_> {
         if !self.vector.fits(to, run) {
             self.send_vector(burst.held, stats, meter);
         }
-        let run = self.packets.get(id);
-        let skips = !burst.is_backlog
-            && self.vector.in_burst < self.most_skipping
-            && self.queues.are_empty()
+        let run = self.packets.peek(id);
+        let most = if to.is_uplink() { self.most_for_wire } else { u32::MAX };
+        let is_light = !burst.is_backlog
+            && self.vector.in_burst < most
             && run.stage == Stage::Sorted
             && matches!(run.place, Place::Ring(_))
             && run.frame.size() <= BYTES_PER_UNIT as usize
             && run.frame.offload().gso.is_none()
             && self.tx.is_plain_way(self.now, (from, to), &run.frame)
-            && self.stack.pass(self.now, &run.route, &run.frame);
+            && !self.queues.is_awaited(Resource::To(to));
+        // Only the scheduler can keep the weights where the wire has a part, since its ring cannot be barred.
+        let places = &self.packets.places;
+        let must_compete = (!burst.is_lossless || places.has_any_from_wire()) && self.has_backlog;
+        if is_light && (must_compete || places.has_any(Line::of(&run.route))) {
+            self.vector.defer();
+            return false;
+        }
+        let skips = is_light && self.stack.pass(self.now, &run.route, &run.frame);
         if skips {
             self.tx.watch_sender(self.now, &run.route, &run.frame);
             self.vector.push(to, id, run);

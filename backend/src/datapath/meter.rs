@@ -123,12 +123,14 @@ impl Meter {
         }
     }
 
-    /// Ends a lap whose cost is that of one port's ring, whoever's frames went into it.
-    pub fn end_lap_for(&mut self, now: u64, port: PortId) {
+    /// Ends a lap whose cost is that of one port's ring, whoever's frames went into it. Returns its length.
+    pub fn end_lap_for(&mut self, now: u64, port: PortId) -> u64 {
+        let length = now - self.since;
         self.lap.drain(|_, _| {});
         self.lap.add(port, 1);
         self.hold_liable(port);
         self.end_lap(now);
+        length
     }
 
     #[inline]

@@ -202,10 +202,11 @@ impl Shard {
 
         // The scheduler picks a queue, and the packet processing thread serves it. Queues that are
         // blocked have a budget of their own, since they do not compete for the PPE.
-        let sorted = self.meter.lap_start();
+        let (sorted, mut strain) = (self.meter.lap_start(), 0);
+        let deferred = std::mem::take(&mut self.vector.deferred).min(3 * TURN_BUDGET);
         let (mut processor, mut work, mut payer) = (self.processor(), [0; 2], None);
         for (is_blocked, work) in [false, true].into_iter().zip(&mut work) {
-            while *work < TURN_BUDGET {
+            while *work < TURN_BUDGET + if is_blocked { 0 } else { deferred } {
                 let Output { queues, tx, meter, .. } = &mut processor.output;
                 let turn = match is_blocked {
                     false => queues.next_turn(),
@@ -218,7 +219,7 @@ impl Shard {
                 }
                 *work += processor.serve(turn);
                 if let Some(port) = processor.output.tx.strained.take() {
-                    processor.output.meter.end_lap_for(clock(), port);
+                    strain += processor.output.meter.end_lap_for(clock(), port);
                 }
             }
         }
@@ -234,8 +235,9 @@ impl Shard {
         self.tx.flush_uplinks(now);
         let is_idle = received == 0 && work == [0; 2] && !has_reviewed;
         let end = if is_idle { self.meter.lap_start() } else { clock() };
-        work[0] += std::mem::take(&mut self.vector.in_turn);
-        self.settle(end, end - sorted, work);
+        work[0] += std::mem::take(&mut self.vector.joined) * TURN_BUDGET / self.flowless_budget;
+        // One port's costly ring must not shorten the others' turns.
+        self.settle(end, end - sorted - strain, work);
         if is_idle { 0 } else { (end - start).max(1) }
     }
 
@@ -249,6 +251,7 @@ impl Shard {
     #[inline]
     fn classifier(&mut self) -> (Classifier<'_>, &mut Rx, &mut Stats, &mut Meter) {
         let classifier = Classifier {
+            has_backlog: self.queues.has_runnable(),
             now: self.now,
             shared: self.shared,
             stack: &mut self.stack,
@@ -260,7 +263,7 @@ impl Shard {
             segmenter: &mut self.segmenter,
             reversals: &mut self.reversals,
             vector: &mut self.vector,
-            most_skipping: self.flowless_budget,
+            most_for_wire: self.flowless_budget,
         };
         (classifier, &mut self.rx, &mut self.stats, &mut self.meter)
     }
@@ -291,6 +294,7 @@ impl Shard {
         self.meter.end_turn(end, work >= TURN_BUDGET, &mut self.queues, &mut self.stats);
         self.tx.end_rests(&self.meter);
         if work + unblocked >= TURN_BUDGET {
+            let nanos = nanos * u64::from(TURN_BUDGET) / u64::from(work.max(TURN_BUDGET));
             self.flowless_budget =
                 match nanos > FLOWLESS_TIME.max(FLOWLESS_TIME_PER_PORT * self.rx.ports() as u64) {
                     true => (self.flowless_budget * 3 / 4).max(LEAST_FLOWLESS),

@@ -234,12 +234,6 @@ impl Queues {
         self.scheduler.has_runnable()
     }
 
-    /// Whether no queue waits, for the PPE or for anything else.
-    #[inline]
-    pub fn are_empty(&self) -> bool {
-        self.awaited.is_empty() && !self.scheduler.has_runnable()
-    }
-
     /// The next runnable queue.
     #[inline]
     pub fn next_turn(&mut self) -> Option<Turn> {
@@ -384,15 +378,23 @@ impl Queues {
     }
 
     /// Whether a guest's UDP socket can have the queue of its number. Frames of a socket that had that
-    /// number before may still wait there for another destination.
+    /// number before may still wait there for another destination, and its own from before it had one
+    /// in the queue that it shared.
     #[inline]
     fn claim(&mut self, route: &Route, number: u8) -> bool {
-        let used_for = &mut self.sockets[route.owner.index()][usize::from(number)];
-        let queue = in_set(route.owner, false, BOUND + u32::from(number));
-        if *used_for != route.target && self.scheduler.front(queue).is_none() {
-            *used_for = route.target;
+        let (guest, is_empty) = (route.owner, |queue| self.scheduler.front(queue).is_none());
+        let used_for = &mut self.sockets[guest.index()][usize::from(number)];
+        if !is_empty(in_set(guest, false, BOUND + u32::from(number))) {
+            return *used_for == route.target;
         }
-        *used_for == route.target
+        *used_for = route.target;
+        match route.target {
+            Target::Port(to) if !to.is_uplink() => {
+                let at = self.neighbours[guest.index()].iter().position(|&it| it == to);
+                at.is_none_or(|at| is_empty(for_neighbour(guest, at)))
+            }
+            _ => is_empty(in_set(guest, false, SharedQueue::Datagram as u32)),
+        }
     }
 
     /// A queue in which a guest's frames for another wait behind none for a third.

@@ -43,12 +43,17 @@ pub struct Room {
     pools: [Shares<4>; 2],
     /// By line.
     held: Vec<u32>,
+    from_wire: u32,
 }
 
 impl Room {
     /// With the sizes of the pool for the wire, and of that for frames between guests.
     pub fn new(sizes: [u32; 2]) -> Self {
-        Self { pools: sizes.map(Shares::new), held: vec![0; 2 * MAX_PORTS * MAX_PORTS] }
+        Self {
+            pools: sizes.map(Shares::new),
+            held: vec![0; 2 * MAX_PORTS * MAX_PORTS],
+            from_wire: 0,
+        }
     }
 
     pub fn reserve_for(&mut self, ports: &[PortId]) {
@@ -67,16 +72,29 @@ impl Room {
         self.pools[line.pool()].room(line.payer)
     }
 
+    #[inline]
+    pub fn has_any(&self, line: Line) -> bool {
+        self.held[line.index()] > 0
+    }
+
+    /// Whether it has anything that its destination pays for, which is what comes from the wire.
+    #[inline]
+    pub fn has_any_from_wire(&self) -> bool {
+        self.from_wire > 0
+    }
+
     /// `count` must be within what is left.
     #[inline]
     pub fn take(&mut self, line: Line, count: u32) {
         self.pools[line.pool()].take(line.payer, count);
         self.held[line.index()] += count;
+        self.from_wire += if line.payer == line.to { count } else { 0 };
     }
 
     #[inline]
     pub fn give_back(&mut self, line: Line, count: u32) {
         self.pools[line.pool()].give_back(line.payer, count);
         self.held[line.index()] -= count;
+        self.from_wire -= if line.payer == line.to { count } else { 0 };
     }
 }

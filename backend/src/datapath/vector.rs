@@ -1,6 +1,6 @@
 //! Frames that skip their receive queues.
 //!
-//! While nothing waits, there is nothing to schedule. Small frames of many flows, which form no run and
+//! While nothing waits on their way, there is nothing to schedule. Small frames of many flows, which form no run and
 //! are only passed on, are then collected, and go to their port in one call. They are charged as any
 //! other, so a port that takes more than its share has its rings [barred](super::meter).
 
@@ -22,9 +22,11 @@ pub struct Vector {
     pub frames: Frames,
     /// The port and the tag.
     way: Option<(PortId, u16)>,
-    /// The frames that have joined one in this burst, and in this turn.
+    /// The frames of this burst that have joined one, or have been deferred.
     pub in_burst: u32,
-    pub in_turn: u32,
+    /// The same of this turn.
+    pub joined: u32,
+    pub deferred: u32,
 }
 
 impl Vector {
@@ -39,7 +41,15 @@ impl Vector {
         self.way = Some((to, run.frame.tag()));
         self.frames.push(id);
         self.in_burst += 1;
-        self.in_turn += 1;
+        self.joined += 1;
+    }
+
+    /// Notes a frame that is queued only because others are. The turn serves one more for it, or a
+    /// backlog would never end once it had begun, since a queued frame costs more.
+    #[inline]
+    pub fn defer(&mut self) {
+        self.in_burst += 1;
+        self.deferred += 1;
     }
 
     /// Sends and frees its frames, and returns those that their port has no room for.

@@ -40,6 +40,8 @@ pub struct Flow {
     pub held_bytes: Option<Counts>,
     /// Modulo 2³².
     pub taken_bytes: Option<Counts>,
+    /// The directions, `from_guest` and `to_guest`, whose new bytes pass on unstored.
+    pub cut_through: Option<Vec<String>>,
     /// `guest`, `far_end`, `wire`, `share` or `idle`.
     pub limit: Option<String>,
 }
@@ -115,6 +117,10 @@ fn describe(port: &str, FlowRow { view, weight, wait }: &FlowRow, leg: Leg) -> F
         retransmits: vitals.map(|vitals| vitals.retransmits),
         held_bytes: vitals.map(|vitals| counts(vitals.held)),
         taken_bytes: vitals.map(|vitals| counts(vitals.taken)),
+        cut_through: vitals.map(|vitals| {
+            let ways = [(leg, "from_guest"), (leg.other(), "to_guest")].into_iter();
+            ways.filter(|way| vitals.cuts_through[way.0]).map(|way| way.1.into()).collect()
+        }),
         limit: limit.map(Into::into),
     }
 }

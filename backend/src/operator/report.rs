@@ -9,8 +9,8 @@ use tcps_stack::{Direction, DropReason, Instant, Leg, SwitchReason};
 
 use crate::config::{DEFAULT_NETWORK, Word, show_rule};
 use crate::control::manager::PortManager;
-use crate::control::port::lock;
 use crate::datapath::stats::{CLASSES, PortStats};
+use crate::port::handle::lock;
 
 /// Counts by a label's value.
 pub type Counts = BTreeMap<String, u64>;
@@ -266,10 +266,9 @@ fn describe_uplink(uplink: &crate::control::uplink::Uplink, stats: &PortStats) -
     }
 }
 
-fn describe(port: &crate::control::port::Port, stats: &PortStats, now: Instant) -> Port {
-    let crate::control::port::State {
-        spec, drained, migrating, is_retiring, error, filter, ..
-    } = port.state().clone();
+fn describe(port: &crate::port::handle::Port, stats: &PortStats, now: Instant) -> Port {
+    let crate::port::handle::State { spec, drained, migrating, is_retiring, error, filter, .. } =
+        port.state().clone();
     let (traffic, tcp, health) = (&stats.traffic, &stats.tcp, port.health().clone());
     let state = match stats {
         _ if health.is_stopped() || error.is_some() => "failed",

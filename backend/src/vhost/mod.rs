@@ -28,7 +28,7 @@ use anyhow::{Context, Result};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::prctl;
 
-use crate::control::port::Port;
+use crate::port::handle::Port;
 use crate::ppe::Engine;
 use crate::socket_file;
 use session::Session;

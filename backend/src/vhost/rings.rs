@@ -13,11 +13,11 @@ use vhost::vhost_user::message::FrontendReq;
 use super::adapter::Adapter;
 use super::message::Message;
 use super::sharing::{NOT_SHARED, SharingCheck};
-use crate::control::health::Trouble;
-use crate::control::port::Port;
 use crate::dev::queue::{Device, Fault};
 use crate::dev::virtio::net;
 use crate::dev::virtio::ring::CALL_BLOCKS;
+use crate::port::handle::Port;
+use crate::port::health::Trouble;
 use crate::ppe::Engine;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

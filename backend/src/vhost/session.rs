@@ -15,8 +15,8 @@ use super::message::Message;
 use super::prealloc;
 use super::rings::Rings;
 use super::wait::{Waited, wait};
-use crate::control::health::Trouble;
-use crate::control::port::Port;
+use crate::port::handle::Port;
+use crate::port::health::Trouble;
 use crate::ppe::Engine;
 
 /// How long the VMM may take over the rest of a message, or over taking a reply.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use crate::control::port::Port;
+use crate::port::handle::Port;
 
 pub enum Waited {
     /// The first source that is readable.

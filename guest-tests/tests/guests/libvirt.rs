@@ -102,6 +102,8 @@ fn a_domain_has_its_port_for_as_long_as_it_runs() {
             .any(|flow| flow["held_bytes"]["to_guest"].as_u64() > Some(50_000)))
     })
     .unwrap();
+    // However long libvirt takes to stop the guest, some of it is left.
+    bed.tcps().ask("port set my_web-abcd01 rate=64kbit").unwrap();
     virsh("save 'my web' saved").unwrap();
     bed.tcps_mut().end(Signal::SIGKILL).unwrap();
     bed.adopt(start());

@@ -8,6 +8,7 @@ mod control_model;
 mod datagrams;
 mod differential;
 mod filters;
+mod first_flights;
 mod floods;
 mod forgery;
 mod headers;

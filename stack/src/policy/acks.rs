@@ -36,6 +36,13 @@ pub fn slack(answer_time: Micros) -> Micros {
     (answer_time / SLACK_PART).min(MOST_SLACK)
 }
 
+/// How long a guest's first flight after a pause goes without an ACK, so that its size shows the guest's
+/// own congestion window. The far host's ACK would take four times as long.
+#[inline]
+pub fn first_flight_wait(least_round_trip: Micros) -> Micros {
+    if least_round_trip < NEAR { 0 } else { PROGRESS_DELAY.min(least_round_trip / 4) }
+}
+
 /// How long after a server's last interrupt the one for its next request may come.
 #[inline]
 pub fn request_gap(slack: Micros) -> Micros {
@@ -62,7 +69,6 @@ pub fn bytes_per_ack(burst: Burst) -> u32 {
         // The receiving peer's own ACK comes soon enough.
         Burst { ends_message: true, round_trip: ..NEAR, .. } => u32::MAX,
         Burst { is_from_guest: false, mss, .. } => mss + 1,
-        // Its size shows the guest's own congestion window.
         Burst { is_first: true, round_trip: NEAR.., .. } => u32::MAX,
         Burst { stretch, .. } => stretch.bytes(),
     }
@@ -73,8 +79,8 @@ pub fn bytes_per_ack(burst: Burst) -> u32 {
 pub struct Delivery {
     /// How much of that the sender has not heard of.
     pub untold: u32,
-    /// Nothing more is on its way.
-    pub is_all: bool,
+    /// Too little is still on its way for another ACK to follow soon.
+    pub is_last: bool,
     /// So much is held back that the sender may be waiting for it.
     pub is_slow: bool,
     pub stretch: Stretch,
@@ -83,14 +89,14 @@ pub struct Delivery {
 /// How long the news of a delivery may wait. `delay` is the sender's.
 #[inline]
 pub fn wait_after(
-    Delivery { untold, is_all, is_slow, stretch }: Delivery,
+    Delivery { untold, is_last, is_slow, stretch }: Delivery,
     delay: Micros,
 ) -> Micros {
     match untold {
         0 => PROGRESS_DELAY,
         _ if untold >= stretch.bytes() => 0,
         _ if stretch.is_waiting => delay,
-        _ if is_all || is_slow => 0,
+        _ if is_last || is_slow => 0,
         _ => delay,
     }
 }

@@ -5,18 +5,17 @@
 //! [`Score`] keeps one frame from changing the choice.
 
 use super::{LARGE, NEAR};
-use crate::time::Micros;
+use crate::time::{MILLI, Micros};
 
-/// A guest has CPU to spare if it can answer within the first of these, and usually does within the second.
-const QUICKEST_ANSWER: Micros = 100;
-const USUAL_ANSWER: Micros = 250;
+/// A guest is *slow* if it never answers within this time.
+const QUICK: Micros = 100;
 /// With many messages on their way, each waits behind the others at both peers. A guest is then the
 /// bottleneck only if it takes this many times as long as the far host.
 const BOTTLENECK: Micros = 8;
-/// The frames in a row that storing would not pay for, after which bytes cut through. One that it would
-/// pay for outweighs so many.
+/// After this long without data, nothing says that a guest is still running.
+const PAUSE: Micros = 20 * MILLI;
+/// The frames in a row that storing would not pay for, after which bytes cut through. A large one counts twice.
 const FULL_SCORE: u8 = 32;
-const PENALTY: u8 = 2;
 /// The small messages in a row after which a connection that cuts through both ways is switched.
 const SMALL_MESSAGES: u16 = 16;
 
@@ -34,16 +33,19 @@ pub struct Sample {
     pub len: u32,
     /// Its sender has more, and has not pushed it.
     pub more_follows: bool,
+    /// If its segments are of full size: the time since the data before it.
+    pub pause: Micros,
     pub guest: RoundTrip,
     pub wire: RoundTrip,
 }
 
 #[inline]
-fn storing_pays(Sample { is_for_guest, len, more_follows, guest, wire }: Sample) -> bool {
-    let is_busy = !(1..QUICKEST_ANSWER).contains(&guest.least)
-        || guest.smoothed >= USUAL_ANSWER.max(BOTTLENECK * wire.smoothed.min(NEAR));
-    let could_merge = more_follows && len < LARGE;
-    wire.least >= NEAR || (is_for_guest && (is_busy || could_merge))
+fn storing_pays(Sample { is_for_guest, len, more_follows, guest, wire, .. }: Sample) -> bool {
+    let is_slow = !(1..QUICK).contains(&guest.least);
+    let is_busy = guest.smoothed >= BOTTLENECK * wire.smoothed.clamp(QUICK / 2, NEAR);
+    // A large frame can neither be merged, nor share its interrupt.
+    let could_wait = len < LARGE && (is_busy || more_follows);
+    wire.least >= NEAR || (is_for_guest && (is_slow || could_wait))
 }
 
 /// How little storing has paid of late. A loss, or a wait for a port, sets it to [`Score::STORE`].
@@ -56,8 +58,9 @@ impl Score {
     #[inline]
     pub fn after(self, sample: Sample) -> Self {
         match storing_pays(sample) {
-            true => Self(self.0.saturating_sub(PENALTY)),
-            false => Self(FULL_SCORE.min(self.0 + 1)),
+            _ if sample.is_for_guest && sample.pause >= PAUSE => Self::STORE,
+            true => Self(self.0.saturating_sub(1)),
+            false => Self(FULL_SCORE.min(self.0 + if sample.len >= LARGE { 2 } else { 1 })),
         }
     }
 

@@ -1,8 +1,7 @@
 //! A terminated connection: its parts, the changes of its state, and its memory.
 
 use super::context::{Context, Shared};
-use super::cut_through::Way;
-use super::direction::Direction;
+use super::direction::{Direction, Way};
 use super::handshake::Syn;
 use super::peer::Peer;
 use super::state::State;

@@ -13,7 +13,7 @@
 
 use super::connection::Connection;
 use super::context::Context;
-use super::direction::Direction;
+use super::direction::{Direction, Way};
 use crate::frame::Payload;
 use crate::ids::Leg;
 use crate::policy::storing::{RoundTrip, Sample, Score};
@@ -21,27 +21,6 @@ use crate::seq::Seq;
 use crate::tcp::pipe::Pipe;
 use crate::tcp::segment::{Flags, Segment};
 use crate::time::Instant;
-
-/// What becomes of one direction's new bytes.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Way {
-    /// None has come yet.
-    Undecided,
-    /// They cut through, since the peers may not be a TCP.
-    Unproven,
-    Storing,
-    CuttingThrough,
-    /// They cut through, and those in this range are in the pipe too. It becomes the pipe's when all
-    /// before it is acknowledged.
-    Filling(Seq, Seq),
-}
-
-impl Way {
-    #[inline]
-    pub fn passes(self) -> bool {
-        matches!(self, Self::Unproven | Self::CuttingThrough | Self::Filling(..))
-    }
-}
 
 /// Chooses the way for a segment with data or a FIN, and returns whether it cuts through. `seen` is
 /// how far its sender had got before. Nothing cuts through to a peer that `may_have_moved`.
@@ -55,9 +34,15 @@ pub fn on_data(
 ) -> bool {
     let (ledger, end) = (*cx.ledger(leg), segment.seq + segment.len);
     let score = match segment.seq == seen {
-        true => conn.directions[leg].score.after(sample(conn, leg, segment)),
+        true => conn.directions[leg].score.after(sample(conn, cx.now, leg, segment)),
         false => Score::STORE,
     };
+    let direction = &mut conn.directions[leg];
+    let lowest = std::mem::replace(&mut direction.score, score).min(score);
+    direction.data_at = cx.now;
+    if direction.way == Way::Storing && !score.cuts_through(false) {
+        return false;
+    }
     let (receiver, sender) = (&conn.ends[leg].receiver, conn.sender_of(leg));
     // No unstored byte is on its way.
     let is_in_place = segment.seq == ledger.received && seen <= ledger.received;
@@ -76,7 +61,7 @@ pub fn on_data(
             Way::CuttingThrough
         }
         Way::Undecided | Way::Storing => Way::Storing,
-        Way::CuttingThrough if conn.directions[leg].score.min(score).cuts_through(true) => Way::CuttingThrough,
+        Way::CuttingThrough if lowest.cuts_through(true) => Way::CuttingThrough,
         _ if is_in_place => Way::Storing,
         way if segment.seq < seen || segment.len == 0 || conn.state.is_leaving() => way,
         Way::Filling(start, kept) if kept == segment.seq => Way::Filling(start, end),
@@ -90,7 +75,6 @@ pub fn on_data(
 
     let direction = &mut conn.directions[leg];
     direction.way = if has_failed { Way::CuttingThrough } else { way };
-    direction.score = score;
     if !way.passes() {
         return false;
     }
@@ -107,7 +91,8 @@ pub fn on_data(
 #[inline]
 pub fn on_ack(conn: &mut Connection, cx: &mut Context, from: Leg, segment: &Segment) -> Seq {
     let (direction, ledger) = (&mut conn.directions[from], cx.ledger(from));
-    if segment.reports_trouble() {
+    // A SACK may tell of mere reordering. A loss shows when the sender repeats something.
+    if segment.flags.has(Flags::ECE) {
         direction.score = Score::STORE;
     }
     let is_bare_news = segment.seq_len() == 0 && segment.ack > ledger.delivered;
@@ -127,21 +112,22 @@ pub fn on_ack(conn: &mut Connection, cx: &mut Context, from: Leg, segment: &Segm
     segment.ack
 }
 
-/// Whether a bare ACK for bytes that have cut through goes to their sender as it is. tcps sends one of
-/// its own for plain news to a guest, which can then cover more, and where it is behind this one's
-/// sequence number. `before` is what was delivered without it.
+/// Whether a bare ACK for bytes that the pipe never held goes to their sender as it is, with its own
+/// SACKs and timestamp. For bytes that cut through, tcps sends one of its own for plain news to a guest,
+/// which can then cover more, and where it is behind this one's sequence number. `delivered` is from
+/// before this ACK.
 #[inline]
 pub fn ack_passes(
     conn: &Connection,
     cx: &Context,
     leg: Leg,
     segment: &Segment,
-    before: Seq,
+    (delivered, is_past_pipe): (Seq, bool),
 ) -> bool {
     let (way, ledger) = (conn.directions[leg.other()].way, cx.ledger(leg.other()));
-    let is_plain_news = segment.ack > before && !segment.reports_trouble();
+    let is_plain_news = segment.ack > delivered && !segment.reports_trouble();
     let makes_own = leg == Leg::Wire || !cx.ledger(leg).is_settled();
-    way.passes()
+    (way.passes() || is_past_pipe)
         && segment.ack >= ledger.received
         && !(is_plain_news && makes_own && way == Way::CuttingThrough)
 }
@@ -155,11 +141,13 @@ fn on_round_trip(conn: &mut Connection, cx: &mut Context, to: Leg, sent_at: Inst
 }
 
 #[inline]
-fn sample(conn: &Connection, leg: Leg, segment: &Segment) -> Sample {
+fn sample(conn: &Connection, now: Instant, leg: Leg, segment: &Segment) -> Sample {
     let [guest, wire] = Leg::BOTH.map(|to| {
         let rtt = &conn.ends[to].sender.rtt;
         RoundTrip { least: rtt.least(), smoothed: rtt.smoothed() }
     });
     let more_follows = !segment.flags.has(Flags::PSH) && !conn.directions[leg].ends_message;
-    Sample { is_for_guest: leg == Leg::Wire, len: segment.len, more_follows, guest, wire }
+    let is_full = segment.size() >= conn.sender_of(leg).mss();
+    let pause = if is_full { now.since(conn.directions[leg].data_at) } else { 0 };
+    Sample { is_for_guest: leg == Leg::Wire, len: segment.len, more_follows, pause, guest, wire }
 }

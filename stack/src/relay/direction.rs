@@ -1,6 +1,5 @@
 //! What the relay keeps beside each pipe.
 
-use super::cut_through::Way;
 use super::holdback::Holdback;
 use super::sweep::Sweep;
 use crate::policy::acks::Stretch;
@@ -10,7 +9,28 @@ use crate::store::pool::Buffer;
 use crate::tcp::pipe::Ledger;
 use crate::time::Instant;
 
-/// What is kept of it while its connection is dormant.
+/// What becomes of one direction's new bytes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    /// None has come yet.
+    Undecided,
+    /// They cut through, since the peers may not be a TCP.
+    Unproven,
+    Storing,
+    CuttingThrough,
+    /// They cut through, and those in this range are in the pipe too. It becomes the pipe's when all
+    /// before it is acknowledged.
+    Filling(Seq, Seq),
+}
+
+impl Way {
+    #[inline]
+    pub fn passes(self) -> bool {
+        matches!(self, Self::Unproven | Self::CuttingThrough | Self::Filling(..))
+    }
+}
+
+/// What is kept of a direction while its connection is dormant.
 #[derive(Clone, Copy)]
 pub struct RestingDirection {
     pub way: Way,

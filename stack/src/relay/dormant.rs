@@ -4,8 +4,7 @@
 //! nothing for a while, keeps only this beside its record, and is built again for its next segment.
 
 use super::connection::Connection;
-use super::cut_through::Way;
-use super::direction::{Direction, RestingDirection};
+use super::direction::{Direction, RestingDirection, Way};
 use super::handshake::Handshake;
 use super::peer::Peer;
 use super::state::State;
@@ -17,9 +16,10 @@ use crate::port::{CongestionControl, PortConfig, PortId};
 use crate::seq::Seq;
 use crate::store::pool::Buffer;
 use crate::store::record::Record;
-use crate::tcp::congestion::Congestion;
+use crate::tcp::congestion::{Congestion, KnownPath};
 use crate::tcp::emit::TIMESTAMP_LEN;
-use crate::tcp::end::{End, Options};
+use crate::tcp::end::End;
+use crate::tcp::options::Options;
 use crate::tcp::pipe::Ledger;
 use crate::tcp::receiver::{Receiver, RestingReceiver};
 use crate::tcp::rtt::Rtt;
@@ -91,7 +91,7 @@ impl Dormant {
                     max_window: syns[leg].window.into(),
                     rtt,
                     path_mss: u16::MAX,
-                    proven_window: 0,
+                    known_path: KnownPath::default(),
                 },
                 direction: RestingDirection {
                     way: Way::Undecided,
@@ -122,7 +122,7 @@ impl Dormant {
                     max_window: outbound.edge.beyond(outbound.delivered).max(65535),
                     rtt: Rtt::default(),
                     path_mss: u16::MAX,
-                    proven_window: 0,
+                    known_path: KnownPath::default(),
                 },
                 direction: RestingDirection { way, score: Score::STORE, passed: Some(passed[leg]) },
                 ident: outbound.received.0 as u16,

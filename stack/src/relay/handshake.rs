@@ -3,8 +3,8 @@
 use crate::counters::SwitchReason;
 use crate::ids::Leg;
 use crate::seq::Seq;
-use crate::tcp::emit::Template;
 use crate::tcp::segment::{Flags, Segment, SynOptions, Unsupported};
+use crate::tcp::template::Template;
 use crate::time::{Instant, Micros, SECOND};
 
 /// How long after its latest SYN a handshake is forgotten. A later SYN starts a new record, so this

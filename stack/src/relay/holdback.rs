@@ -58,6 +58,12 @@ impl Holdback {
         };
     }
 
+    /// `count` more bytes have come that tcps would not have invited. They all wait.
+    pub fn on_excess(&mut self, count: u32) {
+        self.is_slow = true;
+        self.bytes += count;
+    }
+
     /// `count` bytes have been delivered, which leaves `held`. A period lasts at least one
     /// `round_trip` to the sender, whose data may come in one burst for each.
     pub fn on_delivered(&mut self, now: Instant, count: u32, held: u32, round_trip: Micros) {

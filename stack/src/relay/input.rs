@@ -59,7 +59,7 @@ impl Input<'_, '_> {
             && other.is_settled()
             && (segment.ack, segment.ack + window) == (other.delivered, other.edge)
             && !self.conn.peers[leg.other()].awaits_answer;
-        let delivered = other.delivered;
+        let (delivered, is_past_pipe) = (other.delivered, segment.ack > other.end());
         self.hear(leg, segment);
         transfer::on_ack(self.conn, &mut self.cx, leg, segment);
         if segment.flags.has(Flags::URG) {
@@ -97,7 +97,8 @@ impl Input<'_, '_> {
             }
             ledger.is_settled()
         } else if segment.seq_len() == 0 {
-            is_answer || cut_through::ack_passes(self.conn, &self.cx, leg, segment, delivered)
+            let before = (delivered, is_past_pipe);
+            is_answer || cut_through::ack_passes(self.conn, &self.cx, leg, segment, before)
         } else {
             transfer::observe(self.conn, &self.cx, leg, segment);
             let (data, path) = ((segment, rest), (seen, may_have_moved));

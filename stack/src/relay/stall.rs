@@ -14,6 +14,7 @@ use crate::counters::SwitchReason;
 use crate::ids::Leg;
 use crate::port::Links;
 use crate::tcp::emit::Outgoing;
+use crate::tcp::rtt::MAX_TIMEOUT;
 use crate::tcp::segment::Flags;
 use crate::time::{Micros, SECOND};
 
@@ -26,8 +27,8 @@ const GIVE_UP_AFTER: u8 = 16;
 /// Sweeps after which it is given up where the peers talk out of sight, without timestamps. Their
 /// sequence numbers could wrap, and the old bytes be taken for new ones.
 const BLIND_SWEEPS: u8 = 7;
-/// A sender that has not retransmitted for this long, two of the longest time-outs, has stopped trying.
-const SENDER_TIMEOUT: Micros = 240 * SECOND;
+/// A sender that has not retransmitted for this long has stopped trying.
+const SENDER_TIMEOUT: Micros = 2 * MAX_TIMEOUT;
 
 /// The peer on a leg has not answered in time. Returns the connection's fate, if that is the end.
 #[cold]

@@ -2,7 +2,7 @@
 
 use super::connection::Connection;
 use super::context::Context;
-use super::cut_through;
+use super::{cut_through, window};
 use crate::frame::Payload;
 use crate::ids::Leg;
 use crate::policy::acks::{self, Delivery};
@@ -22,7 +22,6 @@ pub fn observe(conn: &mut Connection, cx: &Context, leg: Leg, segment: &Segment)
     }
     let (direction, size) = (&mut conn.directions[leg], segment.size());
     direction.ends_message = size < sender.mss() || !segment.len.is_multiple_of(size);
-    direction.data_at = now;
     if leg == Leg::Wire {
         conn.asked_at = Some(now).filter(|_| cx.record.guest_is_server != 0);
         return;
@@ -52,7 +51,6 @@ pub fn store(
     };
     let (mut pipe, ranges) = cx.pipe(leg, &mut conn.directions);
     conn.ends[leg].on_data((segment, rest), limit, &mut pipe, ranges)?;
-    on_received(conn, cx, leg, &before);
 
     let (direction, ledger) = (&mut conn.directions[leg], cx.ledger(leg));
     let acked = conn.ends[leg].receiver.acked;
@@ -73,6 +71,7 @@ pub fn store(
     if !more_follows {
         direction.merge_until = now;
     }
+    on_received(conn, cx, leg, &before);
     Ok(())
 }
 
@@ -163,11 +162,19 @@ fn skip_to(conn: &mut Connection, cx: &mut Context, from: Leg, seq: Seq, has_cut
 /// Starts the timer of the early ACK for what a pipe has gained since `before`.
 #[inline]
 fn on_received(conn: &mut Connection, cx: &mut Context, leg: Leg, before: &Ledger) {
-    let (direction, end, ledger) = (&mut conn.directions[leg], &mut conn.ends[leg], cx.ledger(leg));
+    let is_excess = leg == Leg::Guest && window::holds_excess(conn, cx);
+    let (direction, ledger) = (&mut conn.directions[leg], cx.ledger(leg));
     if let count @ 1.. = ledger.received - before.received {
-        direction.holdback.on_received(cx.now, count, ledger.held());
-        let at = cx.now + acks::delay(end.sender.rtt.least());
-        end.receiver.ack_by(at.max(direction.no_ack_before));
+        match is_excess {
+            true => direction.holdback.on_excess(count),
+            false => direction.holdback.on_received(cx.now, count, ledger.held()),
+        }
+        let least = |to: Leg| conn.ends[to].sender.rtt.least();
+        let mut wait = acks::delay(least(leg));
+        if direction.is_first_flight {
+            wait = wait.max(acks::first_flight_wait(least(leg.other())));
+        }
+        conn.ends[leg].receiver.ack_by(direction.no_ack_before.max(cx.now + wait));
         cx.counters.terminated_bytes[leg] += u64::from(count);
     }
 }
@@ -180,7 +187,7 @@ fn on_delivered(conn: &mut Connection, cx: &Context, from: Leg, count: u32) {
     direction.holdback.on_delivered(cx.now, count, ledger.held(), end.sender.rtt.smoothed());
     let delivery = Delivery {
         untold: ledger.delivered.beyond(end.receiver.acked),
-        is_all: ledger.delivered >= direction.seen,
+        is_last: direction.seen.beyond(ledger.delivered) < 2 * u32::from(end.options.mss),
         is_slow: ledger.held() > 0 && direction.holdback.is_slow(),
         stretch: direction.stretch,
     };

@@ -59,10 +59,19 @@ fn backlog_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
     conn.directions[leg].holdback.rate(cx.now).saturating_mul(2).max(LEAST_BACKLOG).max(units)
 }
 
-/// How much of what arrives on a leg may be held.
-fn buffer_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
+/// Whether a guest has sent far more than its path needs. A segment that passes gives it the far host's
+/// whole window, which cannot be taken back.
+#[inline]
+pub fn holds_excess(conn: &Connection, cx: &Context) -> bool {
+    let half = cx.ledger(Leg::Guest).held() / 2;
+    half > LEAST_BACKLOG && half > path_limit(conn, cx, Leg::Guest)
+}
+
+/// How much of what arrives on a leg keeps the path beyond it busy.
+#[inline]
+fn path_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
     let (sender, backlog) = (conn.sender_of(leg), backlog_limit(conn, cx, leg));
-    let for_path = match leg {
+    match leg {
         Leg::Guest => {
             let window = sender.congestion.path_window();
             window + sender.sacked() + backlog.min(window.max(LEAST_BUFFER.saturating_sub(window)))
@@ -72,7 +81,12 @@ fn buffer_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
             backlog.saturating_mul(2).min(sender.max_window)
         }
         Leg::Wire => sender.max_window,
-    };
+    }
+}
+
+/// How much of what arrives on a leg may be held.
+fn buffer_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
+    let for_path = path_limit(conn, cx, leg);
     // Windows close in as the pool fills, which keeps most connections from running it dry.
     let room = cx.pool.room(PortId(cx.record.ports[Leg::Guest]));
     for_path.min(cx.record.ledgers[leg].held() + (room / 4).max(LEAST_WINDOW)).min(1 << 30)

@@ -3,8 +3,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::key::FlowKey;
-use crate::tcp::emit::Template;
 use crate::tcp::pipe::Ledger;
+use crate::tcp::template::Template;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

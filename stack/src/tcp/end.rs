@@ -7,6 +7,7 @@
 use super::ack;
 use super::emit::Outgoing;
 use super::list::ListPool;
+use super::options::Options;
 use super::pipe::{Ledger, NoMemory, Pipe};
 use super::plan::{self, Limits, Plan};
 use super::reassembly::OutOfOrderRange;
@@ -19,19 +20,6 @@ use crate::frame::Payload;
 use crate::port::PortId;
 use crate::seq::Seq;
 use crate::time::{Instant, Micros};
-
-/// What the handshake has agreed on.
-#[derive(Clone, Copy)]
-pub struct Options {
-    /// The largest payload of a segment.
-    pub mss: u16,
-    /// The scale of the windows that this end offers, and of its peer's.
-    pub window_shift: u8,
-    pub peer_window_shift: u8,
-    pub timestamps: bool,
-    pub sack: bool,
-    pub ecn: bool,
-}
 
 /// The tables from which all ends take the entries of their lists.
 pub struct Ranges {
@@ -219,7 +207,7 @@ impl End {
         Outgoing { seq: self.sender.next.min(last), sacks, ..self.header(offer) }
     }
 
-    /// Notes a segment that has left, with `len` bytes. Returns how many it makes on the wire.
+    /// Notes a segment that has left, with `len` bytes. Returns into how many it is cut.
     #[inline]
     pub fn on_sent(
         &mut self,

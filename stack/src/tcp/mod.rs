@@ -10,6 +10,7 @@ mod delivery;
 pub mod emit;
 pub mod end;
 pub mod list;
+pub mod options;
 pub mod pipe;
 pub mod plan;
 mod pmtu;
@@ -20,6 +21,7 @@ pub mod rtt;
 mod scoreboard;
 pub mod segment;
 pub mod sender;
+pub mod template;
 pub mod timers;
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use crate::time::{Instant, MILLI, Micros, SECOND};
 
 /// As in Linux, this is the least allowance for variation, rather than the least time-out.
 const LEAST_MARGIN: Micros = 200 * MILLI;
-const MAX_TIMEOUT: Micros = 120 * SECOND;
+pub const MAX_TIMEOUT: Micros = 120 * SECOND;
 /// The least time is forgotten after this, in case the path has changed.
 const LEAST_LIFETIME: Micros = 300 * SECOND;
 

@@ -3,7 +3,7 @@
 use bitflags::bitflags;
 use smoltcp::wire::{Ipv4Packet, Ipv6Packet, TcpOption, TcpPacket};
 
-use super::emit::Template;
+use super::template::Template;
 use crate::frame::{ETHERNET_LEN, Frame, Payload, be16};
 use crate::seq::Seq;
 
@@ -31,6 +31,7 @@ impl Flags {
     }
 
     /// Whether any of `flags` is set.
+    #[inline]
     pub fn has(self, flags: Self) -> bool {
         self.intersects(flags)
     }
@@ -137,6 +138,7 @@ impl<'a> Segment<'a> {
     }
 
     /// The sequence numbers that it takes, a FIN's included.
+    #[inline]
     pub fn seq_len(&self) -> u32 {
         self.len + u32::from(self.flags.has(Flags::FIN))
     }

@@ -4,10 +4,10 @@
 //! what silence means: the reordering timer, the tail loss probe, the time-out and the window probe.
 
 use super::congestion::event::AckEvent;
-use super::congestion::{Congestion, Phase};
+use super::congestion::{Congestion, KnownPath, Phase};
 use super::delivery::RateMeter;
-use super::end::Options;
 use super::list::ListPool;
+use super::options::Options;
 use super::pipe::Ledger;
 use super::pmtu::PathMtu;
 use super::rack::Rack;
@@ -51,8 +51,7 @@ pub struct RestingSender {
     pub rtt: Rtt,
     /// The largest segment that the path was found to carry.
     pub path_mss: u16,
-    /// The congestion window that it last had an ACK for, or zero.
-    pub proven_window: u32,
+    pub known_path: KnownPath,
 }
 
 pub struct Sender {
@@ -91,12 +90,13 @@ pub struct Sender {
 impl Sender {
     pub fn new(
         ledger: &Ledger,
-        RestingSender { window_seq, max_window, rtt, path_mss, proven_window }: RestingSender,
+        RestingSender { window_seq, max_window, rtt, path_mss, known_path }: RestingSender,
         Options { mss, sack, .. }: Options,
-        congestion: Congestion,
+        mut congestion: Congestion,
         probe_floor: Micros,
         payer: PortId,
     ) -> Self {
+        congestion.known = known_path;
         Self {
             next: ledger.delivered,
             window_seq,
@@ -106,7 +106,7 @@ impl Sender {
             rtt,
             rack: Rack::new(ledger.delivered),
             meter: RateMeter::default(),
-            congestion: congestion.with_proven_window(proven_window),
+            congestion,
             timer_from: Instant(0),
             last_sent: Instant(0),
             backoff: 0,
@@ -124,8 +124,8 @@ impl Sender {
     /// What must be kept of it once all is delivered.
     pub fn rest(&self) -> RestingSender {
         let Self { window_seq, max_window, rtt, .. } = *self;
-        let (path_mss, proven_window) = (self.path.working(), self.congestion.proven_window());
-        RestingSender { window_seq, max_window, rtt, path_mss, proven_window }
+        let (path_mss, known_path) = (self.path.working(), self.congestion.known);
+        RestingSender { window_seq, max_window, rtt, path_mss, known_path }
     }
 
     #[inline]

@@ -450,7 +450,9 @@ impl World {
         let Some(vitals) = middle.view().and_then(|view| view.vitals) else {
             let has_left = std::mem::take(&mut self.cuts_through).contains(&true);
             let is_switched = matches!(middle.mode(), Some(Mode::Switched(_)));
-            return self.events.extend((has_left && is_switched).then_some("switched from cutting"));
+            return self
+                .events
+                .extend((has_left && is_switched).then_some("switched from cutting"));
         };
         for leg in Leg::BOTH {
             let did = std::mem::replace(&mut self.cuts_through[leg], vitals.cuts_through[leg]);

@@ -4,7 +4,7 @@
 use std::process::Command;
 
 use tcps_guest_tests::frames::{SYN, Station};
-use tcps_stack::{PortConfig, PortId};
+use tcps_stack::{FlowId, PortConfig, PortId};
 
 use super::rig::Rig;
 use super::virtio_driver::VirtioDriver;
@@ -13,6 +13,7 @@ use crate::datapath::{Settings, Shard};
 const BATCH: u32 = 16;
 const ROUNDS: u32 = 200;
 const ACK: u8 = 0x10;
+const PSH: u8 = 0x08;
 const SEGMENT: u32 = 1460;
 /// Names the path to run, in the program that callgrind runs.
 const PATH: &str = "TCPS_COUNTED_PATH";
@@ -67,13 +68,16 @@ fn counted_turn(shard: &mut Shard, now: u64) -> bool {
 
 fn run(path: &str) {
     let mut rig = Rig::new(1);
-    let (guest, other) = (PortId(4), if path == "switched" { PortId(5) } else { PortId::UPLINK });
+    let is_switched = path == "switched" || path.starts_with("many_");
+    let (guest, other) = (PortId(4), if is_switched { PortId(5) } else { PortId::UPLINK });
     let mut ends = [(guest, Station::guest(1)), (other, Station::FAR)]
         .map(|(id, station)| End::attach(&mut rig, id, station));
     let mut shard = rig.shards.remove(0);
     ends.rotate_left(path.ends_with("from_wire").into());
     let ([from, to], mut now) = (&mut ends, 0);
-    let pause = if path == "small_messages" { 10_000 } else { 2_000_000 };
+    // Bytes are stored for ends that take milliseconds to answer.
+    let cuts_through = path.starts_with("cut_");
+    let pause = if path == "small_messages" || cuts_through { 10_000 } else { 2_000_000 };
     let mut settle = |ends: [&End; 2]| {
         ends.iter().for_each(|end| end.driver.refill());
         // Long enough for every timer that data waits on.
@@ -106,26 +110,37 @@ fn run(path: &str) {
     for round in 0..ROUNDS {
         // Within the congestion window from the start.
         let count = if round == 0 { BATCH / 2 } else { BATCH };
+        let port = |number: u32| 1000 + ((round * BATCH + number) % 100) as u16;
         match path {
             "switched" => (0..count)
                 .for_each(|_| from.send([0; 12], &from.station.udp(to.station, [9, 9], 22))),
+            "many_udp_flows" => (0..count)
+                .for_each(|n| from.send([0; 12], &from.station.udp(to.station, [port(n); 2], 22))),
+            "many_tcp_flows" => (0..count).for_each(|n| {
+                let segment =
+                    [port(n), 9, 0, 1, 0, 1, 0x5010, 0xffff, 0, 0, 0].map(u16::to_be_bytes);
+                from.send([0; 12], &from.station.ip(to.station, 6, 0, segment.as_flattened()));
+            }),
+            _ if cuts_through => from.send_segment(to, ACK | PSH, count * SEGMENT),
             "large_from_guest" | "large_from_wire" => from.send_segment(to, ACK, count * SEGMENT),
             _ => (0..count).for_each(|_| from.send_segment(to, ACK, SEGMENT)),
         }
         settle([from, to]);
-        if path != "switched" {
+        if !is_switched {
             to.send_segment(from, ACK, 0);
             settle([from, to]);
         }
     }
     let count = u64::from(ROUNDS * BATCH - BATCH / 2);
     match path {
-        "switched" => assert!(shard.stats.ports[other.index()].sent.frames >= count),
+        _ if is_switched => assert!(shard.stats.ports[other.index()].sent.frames >= count),
         _ => assert_eq!(
             shard.stack.counters(guest).terminated_bytes.iter().sum::<u64>(),
             count * u64::from(SEGMENT)
         ),
     }
+    let vitals = shard.stack.view(shard.now, FlowId(0)).and_then(|view| view.vitals);
+    assert_eq!(vitals.is_some_and(|it| it.cuts_through.contains(&true)), cuts_through);
     assert_eq!(shard.stack.usage().buffer_bytes, 0);
 }
 
@@ -141,7 +156,11 @@ fn instructions_per_frame_and_per_segment_stay_within_a_tenth_of_their_budgets()
         ("from_wire", 7700),
         ("large_from_guest", 4860),
         ("large_from_wire", 4860),
-        ("small_messages", 11440),
+        ("cut_from_guest", 2500),
+        ("cut_from_wire", 2500),
+        ("many_udp_flows", 2000),
+        ("many_tcp_flows", 2550),
+        ("small_messages", 7700),
     ];
     let counts = budgets.map(|(path, budget)| {
         let output = Command::new("valgrind")

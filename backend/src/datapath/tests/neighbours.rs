@@ -43,7 +43,7 @@ fn spray(from: PortId, to: PortId, len: u16, count: u16) -> impl Iterator<Item =
     (0..count).map(move |n| station(from).udp(station(to), [100 + n % 60, 100 + n % 60], len))
 }
 
-/// A connection from the wire to a guest. Both ends start at sequence number 0, and have large windows.
+/// A connection from the wire to a guest. Both ends have sent the byte 0, as a TCP does, and have large windows.
 struct Connection<'f> {
     ends: [(PortId, &'f Fake); 2],
     port: u16,
@@ -55,13 +55,16 @@ impl<'f> Connection<'f> {
         let connection = Self { ends: [(WIRE, wire), guest], port, sent: 0 };
         // An MSS of 1460, SACK, and a window scale of 7.
         let options = [2, 4, 5, 180, 1, 1, 4, 2, 1, 3, 3, 7];
-        for (from, flags, numbers, options) in [
-            (0, SYN, [0, 0], &options[..]),
-            (1, SYN | ACK, [0, 1], &options),
-            (0, ACK, [1, 1], &[]),
-            (1, ACK, [1, 1], &[]),
+        const LAST: u32 = u32::MAX;
+        for (from, flags, numbers, options, len) in [
+            (0, SYN, [LAST, 0], &options[..], 0),
+            (1, SYN | ACK, [LAST, 0], &options, 0),
+            (0, ACK, [0, 0], &[], 1),
+            (1, ACK, [0, 1], &[], 0),
+            (1, ACK, [0, 1], &[], 1),
+            (0, ACK, [1, 1], &[], 0),
         ] {
-            connection.send(from, flags, numbers, options, 0);
+            connection.send(from, flags, numbers, options, len);
             rig.settle();
         }
         connection
@@ -328,4 +331,26 @@ fn nothing_of_a_guests_waits_behind_its_frames_for_a_capped_neighbour() {
         rig.settle();
         assert_eq!(wire.take().len(), 64);
     }
+}
+
+#[test]
+fn a_request_and_its_answer_each_pass_in_the_turn_that_they_come_in_beside_a_denied_flood() {
+    let (mut rig, flooded) = (Rig::new(1), PortId(5));
+    let [wire, quiet, neighbour] =
+        [WIRE, QUIET, flooded].map(|id| rig.add(id, Settings::default()));
+    give_filter(&mut rig, flooded);
+    for round in 0..100 {
+        for ((from, sender), (to, receiver)) in
+            [((QUIET, &quiet), (WIRE, &wire)), ((WIRE, &wire), (QUIET, &quiet))]
+        {
+            neighbour.give(spray(flooded, WIRE, 18, 64));
+            wire.give(spray(WIRE, flooded, 18, 100));
+            let message = datagrams(from, to, 100, round..round + 1);
+            sender.give(message.clone());
+            rig.turn();
+            assert_eq!(receiver.take(), message);
+        }
+    }
+    let drops = rig.stats(flooded).ports[0].1.traffic.drops;
+    assert!(drops[tcps_stack::DropReason::Filtered as usize] >= 200 * 100);
 }

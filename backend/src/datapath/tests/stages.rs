@@ -300,3 +300,64 @@ fn it_never_sleeps_on_frames_that_a_turn_without_work_has_unblocked() {
         assert_eq!(done, 250, "with room for {room}");
     }
 }
+
+/// Each is of another socket than the one before it, and has its number.
+fn interleaved(from: PortId, to: PortId, numbers: std::ops::Range<u32>) -> Vec<Vec<u8>> {
+    let frame = |number: u32| {
+        let frame = station(from).udp(station(to), [100 + number as u16 % 8; 2], 200);
+        [&frame[..frame.len() - 4], &number.to_be_bytes()].concat()
+    };
+    numbers.map(frame).collect()
+}
+
+#[test]
+fn frames_of_many_flows_skip_their_queues_until_their_port_is_full_and_then_lose_nothing() {
+    let (mut rig, [a, b, _]) = three_guests(1);
+    let turns = |rig: &mut Rig| rig.stats(A).classes[2].delay.counts.iter().sum::<u64>();
+    let (frames, before) = (interleaved(A, B, 0..300), turns(&mut rig));
+    a.give(frames[..100].iter().cloned());
+    rig.settle();
+    assert_eq!((&b.take()[..], turns(&mut rig)), (&frames[..100], before));
+
+    b.side().room = 30;
+    a.give(frames[100..].iter().cloned());
+    rig.run(5 * MS);
+    b.side().room = usize::MAX;
+    rig.settle();
+    let (mut got, mut sent) = (b.take(), frames[100..].to_vec());
+    // Only each socket's order counts.
+    [&mut got, &mut sent].into_iter().for_each(|frames| frames.sort_by_key(|frame| frame[35]));
+    assert!(got == sent && turns(&mut rig) > before);
+}
+
+#[test]
+fn requests_and_answers_of_any_kind_are_noticed_and_a_stream_is_not() {
+    let (mut rig, [a, b, _]) = three_guests(1);
+    let ack = station(B).tcp(station(A), [9, 9], 1, 0x10);
+    let mut has_reversed = |fake: &Fake, frames: Vec<Vec<u8>>| {
+        fake.give(frames);
+        rig.settle();
+        rig.shards[0].reversals.take()
+    };
+    has_reversed(&a, datagrams(A, B, 100, 0..1));
+    assert!(!has_reversed(&b, vec![ack]) && !has_reversed(&a, datagrams(A, B, 100, 1..9)));
+    assert!(has_reversed(&b, datagrams(B, A, 100, 0..1)));
+}
+
+#[test]
+fn a_socket_that_gets_a_queue_of_its_own_does_not_overtake_its_earlier_frames() {
+    for to in [B, PortId::UPLINK] {
+        let mut rig = Rig::new(1);
+        let sender = rig.add(A, Settings { rate: 100_000, ..Settings::default() });
+        let receiver = rig.add(to, Settings::default());
+        // These sockets have all the queues for a while.
+        sender.give((1000..1200).map(|port| station(A).udp(station(to), [port; 2], 18)));
+        for second in 0..6 {
+            sender.give(datagrams(A, to, 100, 150 * second..150 * (second + 1)));
+            rig.run(1000 * MS);
+        }
+        rig.run(5000 * MS);
+        let got: Vec<_> = receiver.take().into_iter().filter(|frame| frame.len() == 100).collect();
+        assert!(got == datagrams(A, to, 100, 0..900), "{to:?}");
+    }
+}

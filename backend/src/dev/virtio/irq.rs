@@ -6,10 +6,6 @@ use tcps_stack::{Instant, Micros};
 /// How long the news of sent frames may wait. A driver that sends or receives meanwhile reclaims
 /// them by itself, and then wants no interrupt.
 const COMPLETION_DELAY: Micros = 500;
-/// A sender that has several frames out, and is silent for so many of its usual gaps between frames,
-/// may be waiting to get them back.
-const SILENT_GAPS: Micros = 4;
-const LEAST_SILENCE: Micros = 50;
 const PART: u16 = 4;
 
 /// For the frames that a guest receives.
@@ -41,23 +37,10 @@ pub struct CompletionIrq {
     pub due: Instant,
     /// The descriptors of the frames whose completion is not announced.
     pub descriptors: usize,
-    /// Those frames, and when the first and the latest were completed.
-    count: u16,
-    first: Instant,
-    latest: Instant,
-    /// The longest recent time between two frames with no interrupt between them.
-    gap: Micros,
 }
 
 impl CompletionIrq {
-    pub const NEW: Self = Self {
-        due: Instant::NEVER,
-        descriptors: 0,
-        count: 0,
-        first: Instant(0),
-        latest: Instant(0),
-        gap: COMPLETION_DELAY,
-    };
+    pub const NEW: Self = Self { due: Instant::NEVER, descriptors: 0 };
 
     /// Whether to announce `count` frames of a ring of `size` now.
     #[inline]
@@ -65,22 +48,10 @@ impl CompletionIrq {
         if count == 0 {
             return false;
         }
-        if count != self.count {
-            match self.count {
-                0 => self.first = now,
-                _ => self.gap = now.since(self.latest).max(self.gap - self.gap.div_ceil(16)),
-            }
-            // Linux lets a socket have two frames out, whatever their size.
-            let silence = match count {
-                1 => COMPLETION_DELAY,
-                _ => self.gap.saturating_mul(SILENT_GAPS).max(LEAST_SILENCE),
-            };
-            (self.count, self.latest) = (count, now);
-            self.due = (self.first + COMPLETION_DELAY).min(now + silence);
-        }
+        self.due = self.due.min(now + COMPLETION_DELAY);
         let is_due = !may_wait || now >= self.due || self.descriptors >= (size / PART).into();
         if is_due {
-            *self = Self { gap: self.gap, ..Self::NEW };
+            *self = Self::NEW;
         }
         is_due
     }
@@ -111,21 +82,5 @@ mod tests {
         irq.descriptors = 64;
         assert!(irq.is_due(Instant(610), true, 4, 256));
         assert_eq!(irq.due, Instant::NEVER);
-    }
-
-    #[test]
-    fn a_quick_sender_that_falls_silent_gets_its_frames_back_sooner() {
-        let mut irq = CompletionIrq::NEW;
-        let mut wait_after = |start: u64, frames: u16, gap: u64| {
-            let times = (1..=frames).map(|count| (count, Instant(start + gap * u64::from(count))));
-            let last = times.inspect(|&(count, now)| assert!(!irq.is_due(now, true, count, 256)));
-            let (count, now) = last.last().unwrap();
-            let due = irq.due;
-            assert!(irq.is_due(due, true, count, 256));
-            due.since(now)
-        };
-        let waits: Vec<_> = (0..20).map(|burst| wait_after(1000 * burst, 5, 20)).collect();
-        assert_eq!((waits[0], waits[19]), (420, 80));
-        assert_eq!(wait_after(30_000, 1, 20), 500);
     }
 }

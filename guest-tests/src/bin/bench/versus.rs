@@ -87,7 +87,8 @@ pub fn namespace(table: &mut Table) -> Result<()> {
 pub fn tso(table: &mut Table) -> Result<()> {
     let _pages = HugePages::reserve()?;
     for is_qemu in [true, false] {
-        let sides = sides(Peer::chosen([Peer::Switching, Peer::Bridge, Peer::Passt, Peer::Ovs]), is_qemu)?;
+        let sides =
+            sides(Peer::chosen([Peer::Switching, Peer::Bridge, Peer::Passt, Peer::Ovs]), is_qemu)?;
         sides.iter().try_for_each(|side| side.rig.set_features("tso on gso on"))?;
         bulk(table, &sides, &format!("{}, with TSO", guest_name(is_qemu)), false)?;
     }

@@ -84,8 +84,15 @@ pub struct Congestion {
     send_at_fraction: f32,
     /// Bytes that may leave unpaced after a pause, so that a short reply is never spread out.
     unpaced: u32,
-    /// The window at the latest ACK, or zero. A pause does not lessen it.
-    proven: u32,
+    pub known: KnownPath,
+}
+
+/// What a pause does not make it forget.
+#[derive(Clone, Copy, Default)]
+pub struct KnownPath {
+    /// The window at the latest ACK.
+    window: u32,
+    has_been_congested: bool,
 }
 
 impl Congestion {
@@ -110,16 +117,8 @@ impl Congestion {
             send_at: Instant(0),
             send_at_fraction: 0.0,
             unpaced: 0,
-            proven: 0,
+            known: KnownPath::default(),
         }
-    }
-
-    pub fn with_proven_window(self, proven: u32) -> Self {
-        Self { proven, ..self }
-    }
-
-    pub fn proven_window(&self) -> u32 {
-        self.proven
     }
 
     /// Another sender has had this much in flight on its path.
@@ -129,11 +128,14 @@ impl Congestion {
         }
     }
 
-    /// A sender that starts with more than the initial window has been told to, by its route or by
-    /// `tcp_slow_start_after_idle=0`. It would have had its old window, or else that flight, all at once.
+    /// Another sender starts with more than the initial window, by its route or by
+    /// `tcp_slow_start_after_idle=0`. On this path it would have its old window, all at once. Until
+    /// there has been congestion, nothing would have made that smaller than its flight is.
     pub fn on_first_flight(&mut self, bytes: u32, mss: u32) {
-        if bytes > initial_window(mss) {
-            self.widen(if self.proven > 0 { self.proven } else { bytes });
+        // One segment more may be its probe for a lost tail.
+        if bytes > initial_window(mss) + mss {
+            let KnownPath { window, has_been_congested } = self.known;
+            self.widen(if has_been_congested { window } else { window.max(bytes) });
             if matches!(self.algorithm, Algorithm::Cubic(_)) {
                 self.unpaced = self.window.cwnd;
             }
@@ -155,6 +157,7 @@ impl Congestion {
     /// Starts a reduction, a recovery or a time-out. `sent` is what is not yet acknowledged.
     pub fn enter(&mut self, phase: Phase, sent: (Seq, Seq), in_flight: u32, mss: u32) {
         self.unpaced = self.unpaced.min(initial_window(mss));
+        self.known.has_been_congested = true;
         if self.phase == Phase::Open {
             let Window { cwnd, ssthresh } = self.window;
             let cwnd_before = if phase == Phase::Reducing { 0 } else { cwnd };
@@ -246,7 +249,7 @@ impl Congestion {
             }
         }
         self.window.cwnd = self.window.cwnd.min(MAX_WINDOW);
-        self.proven = self.window.cwnd;
+        self.known.window = self.window.cwnd;
         if ack.new_round {
             let in_flight = ack.in_flight + ack.bytes;
             (self.peak, self.limited) = (in_flight, self.limited && in_flight >= cwnd / 2);
@@ -264,9 +267,7 @@ impl Congestion {
 
     /// Sending starts again after `idle` with nothing in flight (RFC 2861, section 3.2).
     pub fn on_restart(&mut self, idle: Micros, rtt: &Rtt, mss: u32) {
-        if idle > 0 {
-            self.unpaced = initial_window(mss);
-        }
+        self.unpaced = self.unpaced.max(initial_window(mss));
         let halvings = idle / rtt.timeout(0);
         if self.paced && halvings > 0 && matches!(self.algorithm, Algorithm::Cubic(_)) {
             let Window { cwnd, ssthresh } = self.window;

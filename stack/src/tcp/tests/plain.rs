@@ -5,15 +5,17 @@ use bytemuck::Zeroable;
 use crate::frame::{Frame, HEAD_LEN, Offload};
 use crate::port::{CongestionControl, PortId};
 use crate::seq::Seq;
-use crate::tcp::congestion::Congestion;
-use crate::tcp::emit::{Addressing, Head, Outgoing, Template};
-use crate::tcp::end::{End, Options, Ranges};
+use crate::tcp::congestion::{Congestion, KnownPath};
+use crate::tcp::emit::{Addressing, Head, Outgoing};
+use crate::tcp::end::{End, Ranges};
+use crate::tcp::options::Options;
 use crate::tcp::pipe::{Ledger, NoMemory, Pipe};
 use crate::tcp::plan::Limits;
 use crate::tcp::receiver::{Offer, Receiver, RestingReceiver};
 use crate::tcp::rtt::Rtt;
 use crate::tcp::segment::{Flags, Segment};
 use crate::tcp::sender::{Expiry, RestingSender, Sender};
+use crate::tcp::template::Template;
 use crate::time::{Instant, MILLI, Micros};
 
 pub const MSS: u32 = 1000;
@@ -114,7 +116,7 @@ impl Socket {
             max_window: CAPACITY,
             rtt,
             path_mss: u16::MAX,
-            proven_window: 0,
+            known_path: KnownPath::default(),
         };
         let congestion = Congestion::new(kind, MSS, starts[1]);
         let end = End {

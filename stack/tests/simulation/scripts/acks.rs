@@ -197,3 +197,12 @@ fn a_guest_that_sends_flat_out_gets_few_acks_and_one_that_waits_for_them_seldom_
     assert!(small.0 > 900 && (1..=6).contains(&small.1), "{small:?}");
 }
 
+/// The far host's first segment has passed, with a window of a megabyte.
+#[test]
+fn what_a_guest_sends_far_ahead_of_its_path_is_not_acknowledged_early() {
+    let mut script = Script::open();
+    script.upload(500_000);
+    script.wait(5 * MS);
+    assert_eq!(script.held()[Guest], 500_000);
+    assert!(script.last_ack(Guest).unwrap() < 40_000);
+}

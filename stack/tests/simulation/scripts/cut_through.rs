@@ -47,8 +47,8 @@ impl Exchange {
     /// Has the other end acknowledge what it gets, each time after a `pause`.
     fn deliver(&mut self, from: Leg, pause: u64) {
         while self.script.acks[from.other()] < self.sent[from] {
-            self.script.wait(pause);
             let sent = self.script.sent(from.other());
+            self.script.wait(pause);
             if let Some(last) = sent.iter().rfind(|packet| !packet.payload.is_empty()) {
                 self.ack(from.other(), last.data_end(), Vec::new());
             }
@@ -86,8 +86,8 @@ fn bytes_that_cut_through_are_not_held_and_are_acked_only_when_the_other_end_has
 }
 
 #[test]
-fn a_long_path_a_slow_guest_and_frames_that_can_be_merged_are_stored() {
-    for (from, len, pause) in [(Guest, FRAME, 1500), (Wire, FRAME, 9000), (Wire, 4 * MSS, 50)] {
+fn bytes_are_stored_for_a_long_path_after_a_pause_and_where_they_can_be_merged() {
+    for (from, len, pause) in [(Guest, FRAME, 1500), (Wire, FRAME, 25_000), (Wire, 4 * MSS, 50)] {
         let mut exchange = Exchange::new();
         if from == Wire {
             exchange.send(Guest, 1);
@@ -95,7 +95,10 @@ fn a_long_path_a_slow_guest_and_frames_that_can_be_merged_are_stored() {
         }
         for _ in 0..100 {
             let packet = exchange.script.packet(from, exchange.sent[from], len);
-            assert_eq!(exchange.script.put(from, Packet { flags: ACK, ..packet }), Verdict::Consumed);
+            assert_eq!(
+                exchange.script.put(from, Packet { flags: ACK, ..packet }),
+                Verdict::Consumed
+            );
             exchange.sent[from] += len;
             exchange.deliver(from, pause);
         }
@@ -109,8 +112,8 @@ fn after_a_loss_the_sender_repairs_what_has_passed_and_tcps_what_follows() {
     exchange.send(Guest, 5 * MSS);
     let block = (START[Guest] + start + MSS, START[Guest] + start + 5 * MSS);
     assert_eq!(exchange.ack(Wire, start, vec![block]), Verdict::Forward);
-    assert_eq!(exchange.send(Guest, 5 * MSS), Verdict::Forward);
     assert_eq!(exchange.script.data(Guest, start, MSS), Verdict::Forward);
+    assert_eq!(exchange.send(Guest, 5 * MSS), Verdict::Forward);
     assert!(exchange.script.middle.ports.sent.iter().all(|sent| !sent.made));
 
     exchange.ack(Wire, start + 5 * MSS, Vec::new());

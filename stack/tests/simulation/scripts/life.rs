@@ -61,7 +61,7 @@ fn a_reset_behind_owed_bytes_asks_for_their_ack_when_the_last_has_left() {
     for len in [10_000, 15_000] {
         let mut script = Script::open();
         script.upload(len);
-        script.wait(2 * MS);
+        script.wait(3 * MS);
         assert_eq!(script.flag(Guest, len, RST), Verdict::Consumed);
         assert_eq!(asks(&mut script), len == 10_000);
         script.flag(Guest, len, RST);
@@ -78,7 +78,7 @@ fn a_reset_behind_owed_bytes_asks_for_their_ack_when_the_last_has_left() {
 fn a_reset_that_waits_for_owed_bytes_carries_its_own_timestamp() {
     let mut script = Script::open();
     script.upload(10_000);
-    script.wait(2 * MS);
+    script.wait(3 * MS);
     script.clocks[Guest] = 777;
     assert_eq!(script.flag(Guest, 10_000, RST), Verdict::Consumed);
     script.ack(Wire, 10_000);

@@ -89,6 +89,27 @@ fn the_initial_window_is_ten_segments_of_any_size_or_the_guests_own() {
 }
 
 #[test]
+fn a_guests_paced_first_flight_is_followed_after_a_short_reply_too_but_not_after_a_loss() {
+    for (loses, segments) in [(false, 40), (true, 7)] {
+        let mut script = Script::open();
+        script.upload(10_000);
+        script.wait(10 * MS);
+        if loses {
+            script.sack(0, &[(1000, 10_000)]);
+            script.wait(10 * MS);
+        }
+        script.ack(Wire, 10_000);
+        script.wait(5 * MS);
+        script.segments();
+        for offset in [10_000, 20_000, 30_000, 40_000] {
+            script.data(Guest, offset, 10_000);
+            script.wait(600);
+        }
+        assert_eq!(script.segments().len(), segments);
+    }
+}
+
+#[test]
 fn after_a_pause_the_window_starts_small_again_only_if_the_guests_does() {
     // The segments that leave in the first round trip, of 60.
     let after_pause = |pause: u64, first_flight: u32| {
@@ -102,7 +123,7 @@ fn after_a_pause_the_window_starts_small_again_only_if_the_guests_does() {
         assert_eq!(delivered, 150_000);
         script.wait(pause * MS);
         script.data(Guest, 150_000, first_flight);
-        script.wait(MS);
+        script.wait(3 * MS);
         if first_flight < 60_000 {
             script.data(Guest, 150_000 + first_flight, 60_000 - first_flight);
         }

@@ -65,7 +65,8 @@ impl<'a> Script<'a> {
     }
 
     fn handshake(middle: Middle<'a>, client: Leg, change: impl Fn(Leg, &mut Packet)) -> Self {
-        let mut script = Self { middle, now: 0, acks: [0; 2], windows: [8000; 2], clocks: [100; 2] };
+        let mut script =
+            Self { middle, now: 0, acks: [0; 2], windows: [8000; 2], clocks: [100; 2] };
         for (from, flags, pause) in [(client, SYN, 10 * MS), (client.other(), SYN | ACK, 50)] {
             let (mss, seq) = (Some(MSS as u16 + 12), START[from] - 2);
             let mut syn = Packet {
@@ -200,7 +201,9 @@ impl<'a> Script<'a> {
     fn upload(&mut self, len: u32) {
         for at in (0..len).step_by(10_000) {
             // As a real guest does, it waits for an ACK after its initial window.
-            self.wait(if at == 10_000 { 400 } else { 0 });
+            if at == 10_000 {
+                self.wait(2500);
+            }
             self.data(Guest, at, 10_000.min(len - at));
         }
         assert_eq!(self.segments(), (0..10).map(|n| n * MSS).collect::<Vec<_>>());

@@ -183,3 +183,14 @@ fn a_connection_that_is_reset_from_another_port_ends_once_its_far_end_confirms_t
         assert_eq!(script.middle.stack.usage().flows, 0);
     }
 }
+
+/// One of tcps's own would echo an old timestamp, and Linux would take each time-out for needless.
+#[test]
+fn the_ack_for_a_repair_that_has_gone_round_reaches_its_sender_as_it_is() {
+    let mut script = Script::open();
+    script.data(Wire, 5000, 1000);
+    script.middle.ports.sent.clear();
+    assert_eq!(script.ack(Guest, 1000), Verdict::Forward);
+    script.wait(100 * MS);
+    assert!(script.middle.ports.sent.iter().all(|sent| !sent.made));
+}

@@ -13,7 +13,7 @@ use tcps_stack::{Membership, PortConfig, PortId};
 use super::filters::PortFilter;
 use super::health::{Health, Trouble};
 use super::penalty::Penalty;
-use super::port_table::Number;
+use super::table::Number;
 use crate::config::PortSpec;
 use crate::datapath::Settings;
 use crate::datapath::shared::doorbell;

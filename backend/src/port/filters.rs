@@ -8,8 +8,6 @@ use anyhow::{Result, anyhow};
 use log::warn;
 use tcps_stack::{Direction, Filter};
 
-use super::member::Member;
-use super::port_table::PortTable;
 use crate::config::{FilterSpec, Filters, PortSpec, Word, check_filter};
 use crate::datapath::shared::SharedState;
 use crate::filter_table::{self, FilterTable, Home};
@@ -73,11 +71,8 @@ impl FilterMaker {
         Ok(Some(PortFilter { filter: filter.into(), error, spec, table }))
     }
 
-    /// Removes the tables that no member uses, so that no later port inherits connections.
-    pub fn remove_unused_tables(&self, members: &PortTable<Member>) {
-        let is_used = |name: &str| {
-            members.iter().any(|it| it.port.name == name && it.port.state().spec.filter.is_some())
-        };
+    /// Removes the tables of all but the ports that use one, so that no later port inherits connections.
+    pub fn remove_unused_tables(&self, is_used: impl Fn(&str) -> bool) {
         self.directory.iter().for_each(|it| filter_table::remove(it, |name| !is_used(name)));
     }
 

@@ -297,7 +297,9 @@ impl Classifier<'_> {
         // Only the scheduler can keep the weights where the wire has a part, since its ring cannot be barred.
         let places = &self.packets.places;
         let must_compete = (!burst.is_lossless || places.has_any_from_wire()) && self.has_backlog;
-        if is_light && (must_compete || places.has_any(Line::of(&run.route))) {
+        let is_behind =
+            || places.has_any(Line::of(&run.route)) || self.queues.has_control(&run.route);
+        if is_light && (must_compete || is_behind()) {
             self.vector.defer();
             return false;
         }

@@ -234,6 +234,13 @@ impl Queues {
         self.scheduler.has_runnable()
     }
 
+    /// Whether control frames wait that have come the same way as a frame, which must not overtake them.
+    #[inline]
+    pub fn has_control(&self, route: &Route) -> bool {
+        let queue = in_set(route.owner, route.ingress.is_uplink(), SharedQueue::Control as u32);
+        self.scheduler.front(queue).is_some()
+    }
+
     /// The next runnable queue.
     #[inline]
     pub fn next_turn(&mut self) -> Option<Turn> {

@@ -158,7 +158,8 @@ pub fn run(seed: u64, verbose: bool) -> Vec<&'static str> {
     let guest_is_faulty = random.u8(..4) == 0;
     let links = [Link::new(&mut random, guest_is_faulty), Link::new(&mut random, true)];
     // Bytes cut through only on short paths that lose little.
-    let links = if seed % 3 == 0 { links.map(|link| link.shortened(&mut random)) } else { links };
+    let links =
+        if seed.is_multiple_of(3) { links.map(|link| link.shortened(&mut random)) } else { links };
     // smoltcp does not give up on its own, so it is the one to vanish.
     let vanishing = smoltcp.unwrap_or(client);
     let vanishes = (random.u8(..12) == 0)

@@ -361,3 +361,14 @@ fn a_socket_that_gets_a_queue_of_its_own_does_not_overtake_its_earlier_frames() 
         assert!(got == datagrams(A, to, 100, 0..900), "{to:?}");
     }
 }
+
+#[test]
+fn a_frame_that_could_skip_its_queue_does_not_overtake_its_senders_arp() {
+    let mut rig = Rig::new(1);
+    let [sender, wire] = [A, PortId::UPLINK].map(|id| rig.add(id, Settings::default()));
+    let mut frames = vec![station(A).arp(BROADCAST, station(PortId::UPLINK).1)];
+    frames.extend(datagrams(A, PortId::UPLINK, 100, 0..1));
+    sender.give(frames.clone());
+    rig.settle();
+    assert_eq!(wire.take(), frames);
+}

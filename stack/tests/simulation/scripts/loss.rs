@@ -141,7 +141,7 @@ fn after_an_outage_segments_are_soon_as_large_as_before() {
     script.upload(60_000);
     script.wait(2000 * MS);
     let mut sizes = vec![script.sent(Wire).iter().rfind(|it| it.seq == 0).unwrap().payload.len()];
-    script.ack(Wire, 20_000);
+    script.ack(Wire, 15_000);
     while script.held()[Guest] > 10_000 {
         script.wait(10 * MS);
         let sent = script.sent(Wire);

@@ -60,7 +60,10 @@ pub fn on_timeout(
     }
     let is_silent = cx.now >= conn.peers[to].heard + half_timeout;
     if is_silent && (conn.state.goes_round() || retries >= SWEEP_AFTER) {
-        let end = conn.ends[from].receiver.promised.min(ledger.received).min(ledger.edge);
+        // A window that the peer has taken back may have opened again, out of sight.
+        let is_edge_stale = cx.now > conn.peers[to].heard + MAX_TIMEOUT;
+        let edge = if is_edge_stale { ledger.received } else { ledger.edge };
+        let end = conn.ends[from].receiver.promised.min(ledger.received).min(edge);
         conn.directions[from].sweep = Sweep::new(cx.now, ledger.delivered, end, half_timeout);
     }
     None

@@ -226,3 +226,17 @@ fn a_segment_that_was_sacked_and_then_discarded_is_sent_again_after_ten_millisec
     script.wait(2 * MS);
     assert_eq!(script.segments(), [1000]);
 }
+
+/// Its ACKs may be going round tcps, so that a probe without data would never deliver what is owed.
+#[test]
+fn owed_bytes_go_beyond_a_window_that_has_shrunk_once_its_end_has_long_been_silent() {
+    let mut script = Script::open();
+    script.upload(40_000);
+    script.wait(5 * MS);
+    script.windows[Wire] = 0;
+    script.ack(Wire, 10_000);
+    script.wait(100_000 * MS);
+    assert_eq!(script.segments(), []);
+    script.wait(200_000 * MS);
+    assert!(script.segments().contains(&10_000));
+}

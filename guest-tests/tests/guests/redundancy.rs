@@ -104,24 +104,36 @@ fn with_two_uplinks_to_one_switch_a_broadcast_arrives_once() {
             let guest = bed.guest(1).unwrap();
             let [inside, outside] = [(&*guest, 7000), (&bed.far, 7001)]
                 .map(|(host, port)| udp(host, any(Family::V4, port)));
-            let broadcast = |from: &std::net::UdpSocket, to: &std::net::UdpSocket| {
-                for _ in 0..20 {
+            let send = |from: &std::net::UdpSocket, to: &std::net::UdpSocket, frames: usize| {
+                for _ in 0..frames {
                     from.send_to(&[0], ("198.18.0.255", to.local_addr().unwrap().port())).unwrap();
                 }
-                count(to, 0)
+            };
+            let broadcast = |from, to, least| {
+                send(from, to, 20);
+                count(to, least)
             };
             let settle = |what: &str| {
-                wait_until(what, 30, || Ok(broadcast(&inside, &outside) == 20)).unwrap()
+                wait_until(what, 30, || Ok(broadcast(&inside, &outside, 0) == 20)).unwrap()
             };
             // The guest's first broadcast shows that the uplinks are twins.
             settle("the twins to be found");
-            assert_eq!([broadcast(&outside, &inside), broadcast(&inside, &outside)], [20; 2]);
+            assert_eq!(
+                [broadcast(&outside, &inside, 20), broadcast(&inside, &outside, 20)],
+                [20; 2]
+            );
+
+            // A PPE that comes late reads all of one uplink's frames before the other's copies.
+            bed.tcps().process.stop().unwrap();
+            send(&outside, &inside, 200);
+            bed.tcps().process.signal(Signal::SIGCONT).unwrap();
+            assert_eq!(count(&inside, 200), 200);
             assert!(bed.tcps().metric("tcps_drops_total", &["duplicate"]).unwrap() >= 20);
 
             for change in ["lan-one nomaster", "lan-one master lan", "lan-one down"] {
                 bed.host.sh(&format!("ip link set {change}")).unwrap();
                 (0..2).for_each(|_| settle(change));
-                assert_eq!(broadcast(&outside, &inside), 20, "{change}");
+                assert_eq!(broadcast(&outside, &inside, 20), 20, "{change}");
             }
         },
     );

@@ -5,6 +5,7 @@
 //! domain's frames, for as long as it has a carrier and the guests' broadcasts keep coming back.
 //! Uplinks that lead to different switches show neither sign, and each gets every frame.
 
+use std::collections::VecDeque;
 use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashMap};
@@ -19,7 +20,7 @@ use crate::time::{Instant, MILLI, Micros};
 
 /// The longest between two copies of a frame.
 const COPY_TIME: Micros = 250 * MILLI;
-/// Places for the frames that were seen last.
+/// The latest frames that are remembered.
 const RECENT: usize = 4096;
 /// As many as four uplinks can have, if each pair is a network with all VLANs.
 const MAX_DOMAINS: usize = 8192;
@@ -30,10 +31,39 @@ const COMPARED: usize = 128;
 /// A frame, and the uplinks that it has left by and come in by, as bits.
 #[derive(Clone, Copy, Default)]
 struct Seen {
-    hash: u64,
     at: Instant,
     sent: u8,
     heard: u8,
+}
+
+/// The latest [`RECENT`] frames, by their hashes. A whole burst can come through one uplink before its
+/// copies come through the other, so none of them may displace another.
+struct Recent {
+    frames: HashMap<u64, Seen>,
+    order: VecDeque<u64>,
+}
+
+impl Recent {
+    /// A map that stays under half full never allocates again.
+    fn new() -> Self {
+        Self {
+            frames: HashMap::with_capacity(2 * RECENT + 2),
+            order: VecDeque::with_capacity(RECENT),
+        }
+    }
+
+    /// A new one has neither left nor come in.
+    fn entry(&mut self, hash: u64) -> &mut Seen {
+        if !self.frames.contains_key(&hash) {
+            if self.order.len() == RECENT
+                && let Some(oldest) = self.order.pop_front()
+            {
+                self.frames.remove(&oldest);
+            }
+            self.order.push_back(hash);
+        }
+        self.frames.entry(hash).or_default()
+    }
 }
 
 /// An uplink that leaves a domain's frames to its twin.
@@ -45,7 +75,7 @@ struct Standby {
 }
 
 pub struct Twins {
-    recent: Box<[Seen]>,
+    recent: Recent,
     standby: HashMap<Domain, [Option<Standby>; MAX_UPLINKS as usize]>,
     hasher: DefaultHashBuilder,
 }
@@ -53,7 +83,7 @@ pub struct Twins {
 impl Twins {
     pub fn new() -> Self {
         Self {
-            recent: vec![Seen::default(); RECENT].into(),
+            recent: Recent::new(),
             standby: HashMap::with_capacity(MAX_DOMAINS),
             hasher: DefaultHashBuilder::default(),
         }
@@ -67,9 +97,9 @@ impl Twins {
         frame: &Frame,
     ) -> Result<(), DropReason> {
         let (hash, own) = (self.hash(frame), 1 << uplink.0);
-        let seen = &mut self.recent[hash as usize % RECENT];
-        if seen.hash != hash || now >= seen.at + COPY_TIME || (seen.sent, seen.heard) == (0, own) {
-            *seen = Seen { hash, at: now, sent: 0, heard: own };
+        let seen = self.recent.entry(hash);
+        if now >= seen.at + COPY_TIME || (seen.sent, seen.heard & !own) == (0, 0) {
+            *seen = Seen { at: now, sent: 0, heard: own };
             return Ok(());
         }
         if seen.sent == 0 {
@@ -111,7 +141,7 @@ impl Twins {
             }
         }
         let hash = self.hash(frame);
-        self.recent[hash as usize % RECENT] = Seen { hash, at: now, sent, heard: 0 };
+        *self.recent.entry(hash) = Seen { at: now, sent, heard: 0 };
         excluded
     }
 

@@ -57,7 +57,7 @@ pub fn run(table: &mut Table) -> Result<()> {
             let ports = ["vm1.sock type=dpdkvhostuser", "vm2.sock type=dpdkvhostuser"];
             let _backend = match peers[side] {
                 Peer::Ovs => open_vswitch(&lab, &namespace, "", ports, &open_flow_rules())?,
-                _ => Tcps::start(&lab, &namespace, "--config tcps.toml")?.process,
+                peer => peer.start(&lab, &namespace, "--config tcps.toml")?.process,
             };
             Ok([circulate(&lab, &namespace, load).with_context(|| lab.read("guest.log"))?])
         })?;
@@ -154,13 +154,11 @@ pub fn new_rule(table: &mut Table) -> Result<()> {
             .and_then(|most| most.parse().ok())
             .context("ping has printed no times")
     })?;
-    let longest: Vec<f64> = pairs.iter().map(|pair| pair[0]).collect();
-    table.figure(
-        "the longest ping while a rule is added beside 50,000 connections",
-        "ms",
-        &longest,
-        Target::Under(5.0),
-    );
+    for (side, change) in ["a rule is added", "nothing changes"].into_iter().enumerate() {
+        let longest: Vec<f64> = pairs.iter().map(|pair| pair[side]).collect();
+        let work = format!("the longest ping while {change} beside 50,000 connections");
+        table.figure(&work, "ms", &longest, Target::Under(5.0));
+    }
     Ok(())
 }
 

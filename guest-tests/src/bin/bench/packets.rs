@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use tcps_guest_tests::frames::Station;
-use tcps_guest_tests::{Lab, Netns, Process, Tcps, cpus, wait_until};
+use tcps_guest_tests::{Lab, Netns, Process, cpus, wait_until};
 
 use crate::peers::{CROSS_CONNECT, HugePages, Peer, forwarder, open_vswitch, testpmd};
 use crate::table::{Table, Target};
@@ -72,7 +72,7 @@ pub fn run(table: &mut Table) -> Result<()> {
                     ["vm1.sock type=dpdkvhostuser", "vm2.sock type=dpdkvhostuser"],
                     CROSS_CONNECT,
                 )?,
-                _ => Tcps::start(&lab, &namespace, &ports)?.process,
+                peer => peer.start(&lab, &namespace, &ports)?.process,
             };
             Ok([circulate(&lab, &namespace, load).with_context(|| lab.read("guest.log"))?])
         })?;

@@ -7,17 +7,25 @@ use anyhow::{Result, anyhow, ensure};
 use tcps_guest_tests::link::Faults;
 use tcps_guest_tests::{Backend, Host, NamespaceHost, Netns, Testbed, Wire, goodput};
 
+use crate::peers::Peer;
 use crate::table::{Table, Target};
 
 /// Each way, on the paths that test loss and reordering: a round trip within a data centre or a city.
 const SHORT: Duration = Duration::from_millis(1);
 
-/// Mbit/s from the guest, and its retransmissions for each MB.
-fn upload(backend: Backend, faults: Faults, seconds: u32) -> Result<(f64, f64)> {
-    let bed = Testbed::without_capture(backend, Wire::Link(faults))?;
+/// Mbit/s from the guest, and its retransmissions for each MB. `port` has more options for a tcps.
+fn upload(peer: Peer, port: &str, faults: Faults, seconds: u32) -> Result<[f64; 2]> {
+    let mut bed = match peer {
+        Peer::Bridge => Testbed::without_capture(Backend::Bridge, Wire::Link(faults)),
+        _ => Testbed::bare(Backend::TCPS, Wire::Link(faults)),
+    }?;
+    if peer != Peer::Bridge {
+        let arguments = format!("--uplink uplink --port vm1=vm1.sock{port}");
+        bed.adopt(peer.start(&bed.lab, &bed.host, &arguments)?);
+    }
     let guest = bed.guest(1)?;
     let (rate, bytes) = goodput(&*guest, &bed.far, seconds)?;
-    if backend != Backend::Bridge {
+    if peer != Peer::Bridge {
         let terminated = bed.tcps().metric("tcps_tcp_terminated_bytes_total", &[])?;
         ensure!(
             terminated >= bytes,
@@ -25,7 +33,7 @@ fn upload(backend: Backend, faults: Faults, seconds: u32) -> Result<(f64, f64)> 
             bed.tcps().ports()?[0]
         );
     }
-    Ok((rate, guest.tcp_counter("RetransSegs")? as f64 / (bytes as f64 / 1e6)))
+    Ok([rate, guest.tcp_counter("RetransSegs")? as f64 / (bytes as f64 / 1e6)])
 }
 
 pub fn goodput_on_bad_paths(table: &mut Table) -> Result<()> {
@@ -33,33 +41,24 @@ pub fn goodput_on_bad_paths(table: &mut Table) -> Result<()> {
     let reordering = Faults { reorder: (0.01, SHORT), ..lossy(0.0, SHORT) };
     // Without a bottleneck, that path is limited by the CPUs that the link and the hosts share.
     let limited = Faults { bottleneck: Some((500e6, 4 * SHORT)), ..reordering };
-    let bbr = Backend::with_port(",cc=bbr");
-    for (path, backend, faults, seconds, least) in [
-        ("0.1% loss, 2 ms", Backend::TCPS, lossy(0.001, SHORT), 5, 1.0),
-        ("1% loss, 2 ms", Backend::TCPS, lossy(0.01, SHORT), 5, 1.0),
-        ("3% loss, 2 ms", Backend::TCPS, lossy(0.03, SHORT), 5, 1.0),
-        ("1% reordering, 2 ms", Backend::TCPS, reordering, 5, 1.0),
-        ("1% reordering, 2 ms, 500 Mbit/s", Backend::TCPS, limited, 5, 1.0),
-        ("a clean 50 ms path", Backend::TCPS, lossy(0.0, 25 * SHORT), 8, 1.0),
-        ("1% loss, 20 ms, cc=bbr", bbr, lossy(0.01, 10 * SHORT), 5, 5.0),
+    let peers = Peer::chosen([Peer::Bridge]);
+    for (path, port, faults, seconds, least) in [
+        ("0.1% loss, 2 ms", "", lossy(0.001, SHORT), 5, 1.0),
+        ("1% loss, 2 ms", "", lossy(0.01, SHORT), 5, 1.0),
+        ("3% loss, 2 ms", "", lossy(0.03, SHORT), 5, 1.0),
+        ("1% reordering, 2 ms", "", reordering, 5, 1.0),
+        ("1% reordering, 2 ms, 500 Mbit/s", "", limited, 5, 1.0),
+        ("a clean 50 ms path", "", lossy(0.0, 25 * SHORT), 8, 1.0),
+        ("1% loss, 20 ms, cc=bbr", ",cc=bbr", lossy(0.01, 10 * SHORT), 5, 5.0),
     ] {
-        let runs =
-            table.interleave(|side| upload([backend, Backend::Bridge][side], faults, seconds))?;
-        let rates: Vec<_> = runs.iter().map(|pair| pair.map(|run| run.0)).collect();
-        table.ratio(
-            &format!("goodput on {path}, against Linux CUBIC"),
-            "Mbit/s",
-            &rates,
-            Target::AtLeast(least),
-        );
-        if backend == Backend::TCPS && faults.loss == 0.01 {
-            let again: Vec<_> = runs.iter().map(|pair| pair.map(|run| run.1)).collect();
-            table.ratio(
-                &format!("the guest's retransmissions on {path}"),
-                "per MB",
-                &again,
-                Target::Under(0.05),
-            );
+        let [rates, again] =
+            table.race(&peers, |side| upload(peers[side], port, faults, seconds))?;
+        let goal = Some((Peer::Bridge, Target::AtLeast(least)));
+        table.against(&format!("goodput on {path}"), "Mbit/s", &rates, goal);
+        if port.is_empty() && faults.loss == 0.01 {
+            let (work, again) =
+                (format!("the guest's retransmissions on {path}"), again.without(Peer::Other));
+            table.against(&work, "per MB", &again, Some((Peer::Bridge, Target::Under(0.05))));
         }
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use tcps_guest_tests::driver::Style;
@@ -42,6 +43,17 @@ impl Peer {
         };
         let other = std::env::var_os(OTHER).map(|_| Self::Other);
         [Self::Tcps].into_iter().chain(peers.into_iter().filter(is_named)).chain(other).collect()
+    }
+
+    /// The program of a peer that is a tcps.
+    fn program(self) -> Result<PathBuf> {
+        let other = std::env::var_os(OTHER).filter(|_| self == Self::Other);
+        other.map_or_else(|| built("tcps"), |path| Ok(path.into()))
+    }
+
+    /// Starts such a peer.
+    pub fn start(self, lab: &Lab, namespace: &Netns, arguments: &str) -> Result<Tcps> {
+        Tcps::start_program(&self.program()?, lab, namespace, &[], arguments)
     }
 
     pub fn name(self) -> &'static str {
@@ -112,8 +124,7 @@ impl Rig {
             _ => None,
         };
         if let Some(port) = port {
-            let other = std::env::var_os(OTHER).filter(|_| peer == Peer::Other);
-            let program = other.map_or_else(|| built("tcps"), |path| Ok(path.into()))?;
+            let program = peer.program()?;
             let seccomp = if wrapper.is_empty() { "" } else { "--seccomp off" };
             let arguments = format!(
                 "--uplink uplink --port vm1=vm1.sock{port} --port vm2=vm2.sock{port} {seccomp}"

@@ -7,7 +7,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result};
 use tcps_guest_tests::frames::Station;
-use tcps_guest_tests::{Backend, Host, Tcps, Testbed, Wire, cpus};
+use tcps_guest_tests::{Backend, Host, Testbed, Wire, cpus};
 
 use crate::packets::{MACS, pcap, receive_rate};
 use crate::peers::{CROSS_CONNECT, HugePages, Peer, forwarder, open_vswitch, testpmd};
@@ -39,9 +39,9 @@ pub fn run(table: &mut Table) -> Result<()> {
                         [port, "vm1.sock type=dpdkvhostuser"],
                         CROSS_CONNECT,
                     )?,
-                    _ => {
+                    peer => {
                         let arguments = format!("--uplink uplink,mode={mode} --port vm1=vm1.sock");
-                        Tcps::start(lab, host, &arguments)?.process
+                        peer.start(lab, host, &arguments)?.process
                     }
                 };
                 let log =

@@ -14,6 +14,7 @@ use crate::ids::{Domain, Leg};
 pub const FLOW_HASH_FACTOR: u32 = 0x9e37_79b1;
 
 /// The same for both directions. `addresses` and `ports` have the source and the destination.
+#[inline]
 pub fn hash(addresses: &[u8], ports: [u16; 2]) -> u32 {
     let words = addresses.as_chunks().0.iter().map(|&word| u32::from_be_bytes(word));
     let sum = words.fold(u32::from(ports[0]) + u32::from(ports[1]), u32::wrapping_add);
@@ -58,6 +59,24 @@ impl FlowKey {
         Self::new(leg, frame.domain(), frame.addresses(), frame.transport())
     }
 
+    /// The leg that a segment has come from, if this is its key. It is faster than making the segment's own.
+    #[inline]
+    pub fn leg_of(&self, domain: Domain, addresses: &[u8], ports: [u16; 2]) -> Option<Leg> {
+        let has_addresses = |leg: Leg| {
+            let (source, destination) = (&self.addresses[leg], &self.addresses[leg.other()]);
+            match addresses.len() {
+                8 => source[..4] == addresses[..4] && destination[..4] == addresses[4..8],
+                _ => source[..] == addresses[..16] && destination[..] == addresses[16..32],
+            }
+        };
+        let is_from = |&leg: &Leg| {
+            [self.tcp_ports[leg], self.tcp_ports[leg.other()]] == ports && has_addresses(leg)
+        };
+        let fits = self.domain() == domain && 2 * usize::from(self.address_len) == addresses.len();
+        Leg::BOTH.into_iter().find(is_from).filter(|_| fits)
+    }
+
+    #[inline]
     pub fn domain(&self) -> Domain {
         Domain { network: self.network, vlan: self.vlan }
     }
@@ -90,5 +109,23 @@ impl FlowKey {
 impl Hash for FlowKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write(bytemuck::bytes_of(self));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_knows_each_of_its_legs_and_nothing_else_with_the_same_hash() {
+        let (domain, [own, far]) = (Domain { network: 1, vlan: 7 }, [[1, 2, 3, 4], [5, 6, 7, 8]]);
+        let (out, back) = ([own, far].concat(), [far, own].concat());
+        let key = FlowKey::new(Leg::Guest, domain, &out, &[0, 80, 0, 9]);
+        assert_eq!(key.leg_of(domain, &out, [80, 9]), Some(Leg::Guest));
+        assert_eq!(key.leg_of(domain, &back, [9, 80]), Some(Leg::Wire));
+        assert_eq!(key.leg_of(domain, &out, [9, 80]), None);
+        assert_eq!(key.leg_of(Domain { vlan: 8, ..domain }, &out, [80, 9]), None);
+        let padded = [&own[..], &[0; 12], &far, &[0; 12]].concat();
+        assert_eq!(key.leg_of(domain, &padded, [80, 9]), None);
     }
 }

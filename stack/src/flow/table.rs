@@ -9,9 +9,9 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use super::connections::Terminated;
 use super::resetting::Resetting;
 use super::switched::Switched;
-use crate::frame::Frame;
+use crate::frame::{Frame, be16};
 use crate::ids::{FlowId, Leg};
-use crate::key::FlowKey;
+use crate::key::{self, FlowKey};
 use crate::port::PortId;
 use crate::relay::handshake::Handshake;
 use crate::route::Target;
@@ -39,8 +39,8 @@ pub struct FlowTable {
     /// Frames from the guest, as far as a byte counts.
     frames: Vec<u8>,
     index: HashTable<FlowId>,
-    /// The flows that were found last, by their hash. Busy flows lie on a few pages here, and all
-    /// over the index. It is atomic only so that a lookup can fill it.
+    /// The flows that were found last, by a cheap hash that is the same for both legs. A sender who
+    /// chooses collisions only gets the index's speed. It is atomic so that a lookup can fill it.
     cache: Box<[AtomicU32]>,
     hasher: DefaultHashBuilder,
     free: Vec<FlowId>,
@@ -111,12 +111,20 @@ impl FlowTable {
     /// The flow of a TCP frame, and the leg that it arrived on.
     #[inline]
     pub fn find_frame(&self, ingress: PortId, to: Target, frame: &Frame) -> Option<(FlowId, Leg)> {
-        self.find(ingress, to, |leg| FlowKey::of_frame(leg, frame))
+        let (addresses, tcp) = (frame.addresses(), frame.transport());
+        let ports = [be16(tcp, 0), be16(tcp, 2)];
+        let cached = &self.cache[key::hash(addresses, ports) as usize % CACHE_LEN];
+        let flow = FlowId(cached.load(Relaxed));
+        if let Some(record) = self.records.get(flow.index())
+            && let Some(leg) = record.key.leg_of(frame.domain(), addresses, ports)
+            && self.is_between(flow, leg, ingress, to)
+        {
+            return Some((flow, leg));
+        }
+        let found = self.find(ingress, to, |leg| FlowKey::of_frame(leg, frame));
+        found.inspect(|(flow, _)| cached.store(flow.0, Relaxed))
     }
 
-    /// A flow matches only between its own two ports, so no other port can touch it. The uplinks
-    /// count as one.
-    #[inline]
     pub fn find(
         &self,
         ingress: PortId,
@@ -125,32 +133,30 @@ impl FlowTable {
     ) -> Option<(FlowId, Leg)> {
         let on = |leg: Leg| {
             let flow = self.find_key(&key_if_from(leg))?;
-            let is_at = |leg: Leg, port: PortId| {
-                let own = self.port(flow, leg);
-                own == port || (own.is_uplink() && port.is_uplink())
-            };
-            let ours = is_at(leg, ingress)
-                && match to {
-                    Target::Port(port) => is_at(leg.other(), port),
-                    Target::Flood => true,
-                };
-            ours.then_some((flow, leg))
+            self.is_between(flow, leg, ingress, to).then_some((flow, leg))
         };
         if ingress.is_uplink() { on(Leg::Wire) } else { on(Leg::Guest).or_else(|| on(Leg::Wire)) }
     }
 
+    /// A flow matches only between its own two ports, so no other port can touch it. The uplinks
+    /// count as one, and only the wire leg arrives on them.
+    #[inline]
+    fn is_between(&self, flow: FlowId, leg: Leg, ingress: PortId, to: Target) -> bool {
+        let is_at = |leg: Leg, port: PortId| {
+            let own = self.port(flow, leg);
+            own == port || (own.is_uplink() && port.is_uplink())
+        };
+        is_at(leg, ingress)
+            && (leg == Leg::Wire || !ingress.is_uplink())
+            && match to {
+                Target::Port(port) => is_at(leg.other(), port),
+                Target::Flood => true,
+            }
+    }
+
     pub fn find_key(&self, key: &FlowKey) -> Option<FlowId> {
-        let (hash, matches) =
-            (self.hasher.hash_one(key), |flow: &FlowId| self.records[flow.index()].key == *key);
-        let cached = &self.cache[hash as usize % CACHE_LEN];
-        Some(FlowId(cached.load(Relaxed)))
-            .filter(|flow| flow.0 != NO_FLOW && matches(flow))
-            .or_else(|| {
-                self.index
-                    .find(hash, matches)
-                    .copied()
-                    .inspect(|flow| cached.store(flow.0, Relaxed))
-            })
+        let matches = |flow: &FlowId| self.records[flow.index()].key == *key;
+        self.index.find(self.hasher.hash_one(key), matches).copied()
     }
 
     /// Adds a flow, as closed, unless the guest's share is used up. The key must be new.
@@ -174,10 +180,11 @@ impl FlowTable {
     }
 
     pub fn remove(&mut self, flow: FlowId) {
-        let hash = self.hasher.hash_one(self.records[flow.index()].key);
-        if let Ok(entry) = self.index.find_entry(hash, |&other| other == flow) {
+        let key = self.records[flow.index()].key;
+        if let Ok(entry) = self.index.find_entry(self.hasher.hash_one(key), |&other| other == flow)
+        {
             entry.remove();
-            self.cache[hash as usize % CACHE_LEN].store(NO_FLOW, Relaxed);
+            self.cache[key.hash() as usize % CACHE_LEN].store(NO_FLOW, Relaxed);
             self.shares.give_back(self.port(flow, Leg::Guest), 1);
             self.states[flow.index()] = State::Free;
             self.free.push(flow);

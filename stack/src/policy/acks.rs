@@ -11,22 +11,25 @@ const LEAST_DELAY: Micros = 100;
 const DELAY_ROUND_TRIPS: Micros = 8;
 /// The longest that a sender waits to hear of progress, while it is ahead of the receiving peer.
 const PROGRESS_DELAY: Micros = 25 * MILLI;
-/// A server's [`slack`] is this part of the time that it took to answer, up to a limit.
+/// A server's [`slack`] is this part of the time that it took to answer.
 const SLACK_PART: Micros = 8;
+/// The limit of that, and of a [stretched](Stretch) ACK's wait.
 const MOST_SLACK: Micros = 4 * MILLI;
 /// What one ACK covers while it is [stretched](Stretch).
 const STRETCHED: u32 = 256 << 10;
-/// The waits in vain, in a row, after which so many ACKs are not stretched.
-const MOST_MISSES: u8 = 2;
-const PLAIN_ACKS: u8 = 255;
 
 /// How long a frame for a peer may wait for more to go with it. A peer that is slow to answer gains
 /// more from one frame less, and notices the wait less. Its least round trip includes no such wait.
 #[inline]
 pub fn delay(least_round_trip: Micros) -> Micros {
+    delay_up_to(LONGEST_DELAY, least_round_trip)
+}
+
+#[inline]
+fn delay_up_to(most: Micros, least_round_trip: Micros) -> Micros {
     match least_round_trip {
         0 => LONGEST_DELAY,
-        time => (DELAY_ROUND_TRIPS * time).clamp(LEAST_DELAY, LONGEST_DELAY),
+        time => DELAY_ROUND_TRIPS.saturating_mul(time).clamp(LEAST_DELAY, most),
     }
 }
 
@@ -95,7 +98,7 @@ pub fn wait_after(
     match untold {
         0 => PROGRESS_DELAY,
         _ if untold >= stretch.bytes() => 0,
-        _ if stretch.is_waiting => delay,
+        _ if stretch.phase == Phase::Waiting => delay,
         _ if is_last || is_slow => 0,
         _ => delay,
     }
@@ -104,45 +107,75 @@ pub fn wait_after(
 /// Whether a guest that sends large frames gets one ACK for many of them.
 ///
 /// Its send buffer may hold less than that, and cannot be seen. So a guest that falls silent gets its ACK
-/// after one [`delay`], and if that happens twice in a row, it gets plain ACKs for a long while.
+/// after a [wait](Self::delay). If it then has more to send, it may have been blocked, and stretching backs off.
 #[derive(Clone, Copy)]
 pub struct Stretch {
-    is_waiting: bool,
-    misses: u8,
-    plain_acks: u8,
+    phase: Phase,
+    /// The plain ACKs that would follow if the guest were blocked now.
+    backoff: u8,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// So many more ACKs are not stretched.
+    Plain(u8),
+    Waiting,
+    /// The wait has run out. The guest is blocked, or its message is complete.
+    Silent,
 }
 
 impl Stretch {
     /// A new connection's congestion window is too small for it.
-    pub const NEW: Self = Self { is_waiting: false, misses: 0, plain_acks: PLAIN_ACKS / 8 };
+    pub const NEW: Self = Self { phase: Phase::Plain(32), backoff: 15 };
+
+    /// How long the next ACK for the guest may wait.
+    #[inline]
+    pub fn delay(self, least_round_trip: Micros) -> Micros {
+        let most = if self.phase == Phase::Waiting { MOST_SLACK } else { LONGEST_DELAY };
+        delay_up_to(most, least_round_trip)
+    }
 
     #[inline]
     fn bytes(self) -> u32 {
-        if self.is_waiting { STRETCHED } else { LARGE }
+        if self.phase == Phase::Waiting { STRETCHED } else { LARGE }
     }
 
     /// Notes a frame from the guest. Returns whether its ACK waits for the next one.
     #[inline]
     pub fn on_frame(&mut self, len: u32) -> bool {
-        let waits = len >= LARGE && self.plain_acks == 0;
-        self.is_waiting |= waits;
+        if self.phase == Phase::Silent {
+            self.phase = Phase::Plain(self.backoff);
+            self.backoff = self.backoff.saturating_mul(4) | 3;
+        }
+        let waits = len >= LARGE && matches!(self.phase, Phase::Plain(0) | Phase::Waiting);
+        if waits {
+            self.phase = Phase::Waiting;
+        }
         waits
+    }
+
+    /// The far host sends data, so the guest's message was complete.
+    #[inline]
+    pub fn on_answer(&mut self) {
+        if matches!(self.phase, Phase::Waiting | Phase::Silent) {
+            self.phase = Phase::Plain(0);
+        }
     }
 
     #[inline]
     pub fn on_ack(&mut self) {
-        if std::mem::take(&mut self.is_waiting) {
-            self.misses = 0;
+        match self.phase {
+            Phase::Plain(left) => self.phase = Phase::Plain(left.saturating_sub(1)),
+            Phase::Waiting => self.backoff /= 2,
+            Phase::Silent => {}
         }
-        self.plain_acks = self.plain_acks.saturating_sub(1);
     }
 
     /// An ACK has waited as long as it may.
     #[inline]
     pub fn on_silence(&mut self) {
-        if std::mem::take(&mut self.is_waiting) {
-            self.misses = MOST_MISSES.min(self.misses + 1);
-            self.plain_acks = if self.misses == MOST_MISSES { PLAIN_ACKS } else { 0 };
+        if self.phase == Phase::Waiting {
+            self.phase = Phase::Silent;
         }
     }
 }

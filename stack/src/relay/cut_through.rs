@@ -18,7 +18,7 @@ use crate::frame::Payload;
 use crate::ids::Leg;
 use crate::policy::storing::{RoundTrip, Sample, Score};
 use crate::seq::Seq;
-use crate::tcp::pipe::Pipe;
+use crate::tcp::pipe::{Ledger, Pipe};
 use crate::tcp::segment::{Flags, Segment};
 use crate::time::Instant;
 
@@ -91,7 +91,7 @@ pub fn on_data(
 #[inline]
 pub fn on_ack(conn: &mut Connection, cx: &mut Context, from: Leg, segment: &Segment) -> Seq {
     let (direction, ledger) = (&mut conn.directions[from], cx.ledger(from));
-    // A SACK may tell of mere reordering. A loss shows when the sender repeats something.
+    // A loss shows when the sender repeats something.
     if segment.flags.has(Flags::ECE) {
         direction.score = Score::STORE;
     }
@@ -114,20 +114,20 @@ pub fn on_ack(conn: &mut Connection, cx: &mut Context, from: Leg, segment: &Segm
 
 /// Whether a bare ACK for bytes that the pipe never held goes to their sender as it is, with its own
 /// SACKs and timestamp. For bytes that cut through, tcps sends one of its own for plain news to a guest,
-/// which can then cover more, and where it is behind this one's sequence number. `delivered` is from
-/// before this ACK.
+/// which can then cover more, and where it is behind this one's sequence number. `before` is those
+/// bytes' ledger before this ACK.
 #[inline]
 pub fn ack_passes(
     conn: &Connection,
     cx: &Context,
     leg: Leg,
     segment: &Segment,
-    (delivered, is_past_pipe): (Seq, bool),
+    before: &Ledger,
 ) -> bool {
     let (way, ledger) = (conn.directions[leg.other()].way, cx.ledger(leg.other()));
-    let is_plain_news = segment.ack > delivered && !segment.reports_trouble();
+    let is_plain_news = segment.ack > before.delivered && !segment.reports_trouble();
     let makes_own = leg == Leg::Wire || !cx.ledger(leg).is_settled();
-    (way.passes() || is_past_pipe)
+    (way.passes() || segment.ack > before.end())
         && segment.ack >= ledger.received
         && !(is_plain_news && makes_own && way == Way::CuttingThrough)
 }

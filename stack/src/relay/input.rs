@@ -54,12 +54,11 @@ impl Input<'_, '_> {
         }
         // The answer to something that went round tcps, whose sender is waiting for it.
         let (other, window) =
-            (self.cx.ledger(leg.other()), self.conn.ends[leg].peer_window(segment));
+            (*self.cx.ledger(leg.other()), self.conn.ends[leg].peer_window(segment));
         let is_answer = segment.seq_len() == 0
             && other.is_settled()
             && (segment.ack, segment.ack + window) == (other.delivered, other.edge)
             && !self.conn.peers[leg.other()].awaits_answer;
-        let (delivered, is_past_pipe) = (other.delivered, segment.ack > other.end());
         self.hear(leg, segment);
         transfer::on_ack(self.conn, &mut self.cx, leg, segment);
         if segment.flags.has(Flags::URG) {
@@ -97,8 +96,7 @@ impl Input<'_, '_> {
             }
             ledger.is_settled()
         } else if segment.seq_len() == 0 {
-            let before = (delivered, is_past_pipe);
-            is_answer || cut_through::ack_passes(self.conn, &self.cx, leg, segment, before)
+            is_answer || cut_through::ack_passes(self.conn, &self.cx, leg, segment, &other)
         } else {
             transfer::observe(self.conn, &self.cx, leg, segment);
             let (data, path) = ((segment, rest), (seen, may_have_moved));

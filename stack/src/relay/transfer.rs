@@ -24,6 +24,7 @@ pub fn observe(conn: &mut Connection, cx: &Context, leg: Leg, segment: &Segment)
     direction.ends_message = size < sender.mss() || !segment.len.is_multiple_of(size);
     if leg == Leg::Wire {
         conn.asked_at = Some(now).filter(|_| cx.record.guest_is_server != 0);
+        conn.directions[Leg::Guest].stretch.on_answer();
         return;
     }
     if let Some(asked_at) = conn.asked_at.take() {
@@ -32,7 +33,7 @@ pub fn observe(conn: &mut Connection, cx: &Context, leg: Leg, segment: &Segment)
     }
     let end = &mut conn.ends[leg];
     if direction.stretch.on_frame(segment.len) && end.receiver.ack_at() > now {
-        end.receiver.postpone_ack(now + acks::delay(end.sender.rtt.least()));
+        end.receiver.postpone_ack(now + direction.stretch.delay(end.sender.rtt.least()));
     }
 }
 
@@ -82,6 +83,10 @@ pub fn on_ack(conn: &mut Connection, cx: &mut Context, leg: Leg, segment: &Segme
     let before = *cx.ledger(from);
     if segment.ack < before.delivered {
         return;
+    }
+    if from == Leg::Guest && segment.sacks[0].is_some() {
+        let score = &mut conn.directions[from].score;
+        *score = score.after_sack(conn.ends[from].sender.rtt.least());
     }
     let has_passed = conn.directions[from].way.passes();
     let written =
@@ -170,7 +175,7 @@ fn on_received(conn: &mut Connection, cx: &mut Context, leg: Leg, before: &Ledge
             false => direction.holdback.on_received(cx.now, count, ledger.held()),
         }
         let least = |to: Leg| conn.ends[to].sender.rtt.least();
-        let mut wait = acks::delay(least(leg));
+        let mut wait = direction.stretch.delay(least(leg));
         if direction.is_first_flight {
             wait = wait.max(acks::first_flight_wait(least(leg.other())));
         }
@@ -191,7 +196,7 @@ fn on_delivered(conn: &mut Connection, cx: &Context, from: Leg, count: u32) {
         is_slow: ledger.held() > 0 && direction.holdback.is_slow(),
         stretch: direction.stretch,
     };
-    let at = cx.now + acks::wait_after(delivery, acks::delay(end.sender.rtt.least()));
+    let at = cx.now + acks::wait_after(delivery, direction.stretch.delay(end.sender.rtt.least()));
     match at.max(direction.no_ack_before) {
         at if at > cx.now && !ledger.fin_delivered() => end.receiver.ack_by(at),
         _ => end.receiver.ack_now(),

@@ -197,6 +197,32 @@ fn a_guest_that_sends_flat_out_gets_few_acks_and_one_that_waits_for_them_seldom_
     assert!(small.0 > 900 && (1..=6).contains(&small.1), "{small:?}");
 }
 
+#[test]
+fn the_silence_after_a_guests_answer_does_not_count_against_stretching() {
+    const FRAME: u32 = 60_000;
+    let mut script = Script::open();
+    script.windows[Wire] = 65535;
+    let mut answer = |number: u32| {
+        script.data(Wire, number, 1);
+        script.acks[Guest] = number + 1;
+        script.sent(Guest);
+        for start in (3 * number..3 * number + 3).map(|frame| frame * FRAME) {
+            script.data(Guest, start, FRAME);
+            while script.acks[Wire] < start + FRAME {
+                script.wait(20);
+                if let Some(last) = script.sent(Wire).last() {
+                    script.acks[Wire] = last.seq + last.payload.len() as u32;
+                    script.data(Wire, number + 1, 0);
+                }
+            }
+        }
+        script.wait(5 * MS);
+        script.sent(Guest).len()
+    };
+    let acks: Vec<_> = (0..40).map(&mut answer).collect();
+    assert_eq!(acks[30..], [1; 10]);
+}
+
 /// The far host's first segment has passed, with a window of a megabyte.
 #[test]
 fn what_a_guest_sends_far_ahead_of_its_path_is_not_acknowledged_early() {

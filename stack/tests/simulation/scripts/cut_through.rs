@@ -106,6 +106,25 @@ fn bytes_are_stored_for_a_long_path_after_a_pause_and_where_they_can_be_merged()
 }
 
 #[test]
+fn only_a_slow_guest_is_spared_the_sacks_of_a_short_path_that_reorders() {
+    for (client, is_slow) in [(Wire, true), (Guest, false)] {
+        // The script's server takes 10 ms to answer.
+        let script = Script::open_on(Script::middle(CongestionControl::Cubic), client, |_, _| {});
+        let (mut exchange, mut sacks) = (Exchange { script, sent: [0; 2] }, 0);
+        for _ in 0..100 {
+            let start = exchange.sent[Guest];
+            let end = START[Guest] + start + 2 * MSS;
+            exchange.send(Guest, 2 * MSS);
+            exchange.script.wait(50);
+            exchange.ack(Wire, start, vec![(end - MSS, end)]);
+            exchange.ack(Wire, start + 2 * MSS, Vec::new());
+            sacks += exchange.script.sent(Guest).iter().filter(|it| !it.sacks.is_empty()).count();
+        }
+        assert_eq!((sacks == 0, !exchange.cuts_through(Guest)), (is_slow, is_slow));
+    }
+}
+
+#[test]
 fn after_a_loss_the_sender_repairs_what_has_passed_and_tcps_what_follows() {
     let mut exchange = Exchange::cutting(Guest);
     let start = exchange.sent[Guest];

@@ -1,6 +1,6 @@
 //! Which SYNs from the wire reach a guest that is overloaded.
 //!
-//! SYNs have a small weight, so they queue up when frames wait for a guest. By default that is the only
+//! SYNs have a small weight, so they queue up when a guest's ring is full. By default that is the only
 //! sign that counts: one that has waited until its sender repeats it is dropped.
 //!
 //! A guest can also be overloaded while its ring has room. Only an experiment shows that, so it is the
@@ -56,7 +56,7 @@ fn slot(guest: PortId, hash: u32) -> usize {
 
 /// The listener of a SYN from the wire.
 #[inline]
-fn listener_of(route: &Route) -> Option<Option<u8>> {
+pub fn listener_of(route: &Route) -> Option<Option<u8>> {
     match route.socket {
         Socket::Listener(number) => Some(Some(number)),
         Socket::Shared(SharedQueue::Listener) if route.ingress.is_uplink() => Some(None),

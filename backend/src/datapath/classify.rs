@@ -13,7 +13,7 @@ use tcps_stack::{
     Socket, Stack, Target, fragment_of,
 };
 
-use super::admission::Admitter;
+use super::admission::{self, Admitter};
 use super::early_fragments::{Early, EarlyFragments};
 use super::meter::Meter;
 use super::output::{BYTES_PER_UNIT, Budget, Output};
@@ -347,6 +347,11 @@ impl Classifier<'_> {
             Stage::Delivery => self.queues.enqueue_output(owner, id, run, most),
             _ => self.queues.enqueue(self.stack, id, run, most),
         };
+        if self.tx[owner].is_shaped && admission::listener_of(&run.route).is_some() {
+            let waits_for_rate =
+                self.queues.is_awaited(Resource::To(owner)) && self.tx[owner].has_room();
+            self.queues.weigh_listener(run.queue, waits_for_rate);
+        }
         stats.classes[run.class as usize].depth += u32::from(queued);
         (run.count, run.line) = (queued, line);
         self.packets.places.take(line, queued.into());

@@ -23,6 +23,10 @@ use crate::dev::vnet_header;
 /// Copying this many bytes costs about as much as the rest of a frame's handling.
 pub const BYTES_PER_UNIT: u32 = 2048;
 
+/// A large frame is cut if a rate would need more than this many milliseconds for it, since every other
+/// queue waits meanwhile.
+const LONGEST_FRAME_MILLIS: u32 = 10;
+
 #[derive(Clone, Copy)]
 pub enum Stop {
     Blocked(Resource),
@@ -100,6 +104,19 @@ impl Output<'_> {
         shapers.into_iter().flatten().map(|shaper| shaper.burst()).min().unwrap_or(u32::MAX)
     }
 
+    /// Whether a frame can go to a port in one piece.
+    #[inline]
+    pub fn takes_whole(&self, (from, to): (Option<PortId>, PortId), frame: &Frame) -> bool {
+        self.tx[to].accepts(self.now, frame, from) && !self.outlasts_rate((from, to), frame)
+    }
+
+    #[inline]
+    fn outlasts_rate(&self, (from, to): (Option<PortId>, PortId), frame: &Frame) -> bool {
+        let burst = |from| self.burst(from, to);
+        frame.offload().gso.is_some()
+            && from.is_some_and(|from| frame.size() as u32 / LONGEST_FRAME_MILLIS > burst(from))
+    }
+
     /// Sends frames without a [`check`](Self::check), and charges their resources. Returns as
     /// [`Tx::send`] does.
     #[inline(always)]
@@ -140,7 +157,7 @@ impl Output<'_> {
         body: Spans,
         progress: &mut Progress,
     ) -> Result<(), Stop> {
-        if progress.pieces > 0 || !self.tx[to].accepts(self.now, frame, from) {
+        if progress.pieces > 0 || !self.takes_whole((from, to), frame) {
             return self.put_pieces((from, to), frame, body, progress);
         }
         let frames = &[Outgoing { offload: frame.offload(), head: frame.head(), body }];
@@ -220,6 +237,9 @@ impl Output<'_> {
             }
             self.budget.charge(1, piece.len());
             progress.pieces += 1;
+            if self.outlasts_rate((from, to), frame) {
+                self.budget.allowance = 0;
+            }
         };
         *self.segmenter = segmenter;
         outcome

@@ -147,7 +147,7 @@ impl Processor<'_> {
         let from = Some(ingress).filter(|_| run.stage != Stage::Delivery);
         let goes_whole = run.count > 1
             && run.progress.pieces == 0
-            && output.tx[to].accepts(output.now, &run.frame, from)
+            && output.takes_whole((from, to), &run.frame)
             && stack.forwards_alike(&run.route, &run.frame);
         let outcome = output.check(from, to).map_err(Stop::Blocked).and_then(|()| {
             if !goes_whole {

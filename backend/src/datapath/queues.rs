@@ -190,6 +190,15 @@ impl Queues {
         self.scheduler.enqueue_run(queue, placement, id, most, 2 * QUEUE_LEN)
     }
 
+    /// A guest that is only at its rate is not behind, so its listeners are not held back. A turn there
+    /// is one frame, and a SYN is so small that this weight gives them about the bytes of one connection.
+    pub fn weigh_listener(&mut self, queue: QueueId, waits_for_rate: bool) {
+        if self.has_weights() {
+            let weight = if waits_for_rate { URGENT_WEIGHT } else { LISTENER_WEIGHT };
+            self.scheduler.set_demand(queue, weight);
+        }
+    }
+
     /// The oldest run of a queue.
     #[inline]
     pub fn front(&self, queue: QueueId) -> Option<RunId> {

@@ -92,13 +92,14 @@ fn buffer_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
     for_path.min(cx.record.ledgers[leg].held() + (room / 4).max(LEAST_WINDOW)).min(1 << 30)
 }
 
+/// Bytes that wait in tcps say nothing of the guest's application, so only those that are sent fill its window.
 pub fn backlog(conn: &Connection, cx: &Context) -> Backlog {
     let [from_guest, to_guest] = &cx.record.ledgers;
     let sender = conn.sender_of(Leg::Wire);
     Backlog {
         pending_send: from_guest.held(),
         max_send: buffer_limit(conn, cx, Leg::Guest),
-        receive_room: to_guest.edge.beyond(to_guest.received),
+        receive_room: to_guest.edge.beyond(sender.next),
         max_receive: sender.max_window,
         segment: sender.mss(),
     }

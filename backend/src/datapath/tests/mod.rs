@@ -1,5 +1,7 @@
 //! Tests of a shard. None starts a thread or reads a clock.
 
+mod caps;
+mod connection;
 mod counter;
 pub mod fake;
 mod instructions;

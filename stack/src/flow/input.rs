@@ -55,7 +55,7 @@ impl Receive<'_, '_> {
                     self.flows.table.find_frame(route.ingress, route.target, frame)
                     && let Some((conn, cx)) = self.flows.connection(now, flow)
                 {
-                    Input { conn, cx }.handle_fragment(leg, frame.transport());
+                    Input::new(conn, cx).handle_fragment(leg, frame.transport());
                     self.flows.timers.no_later_than(flow, now);
                 }
                 Verdict::Forward
@@ -79,7 +79,7 @@ impl Receive<'_, '_> {
         now: Instant,
         (flow, leg): (FlowId, Leg),
         route: &Route,
-        frame: &Frame,
+        frame: &mut Frame,
         rest: &(impl Payload + ?Sized),
     ) -> Verdict {
         let flags = Flags::of(frame.transport());
@@ -126,7 +126,7 @@ impl Receive<'_, '_> {
         let Some((conn, cx)) = self.flows.connection(now, flow) else {
             return Verdict::Forward;
         };
-        let mut input = Input { conn, cx };
+        let mut input = Input::new(conn, cx);
         let home = PortId(input.cx.record.ports[leg.other()]);
         let has_moved = matches!(route.target, Target::Port(port) if port != home);
         let (mut verdict, fate) = input.handle(leg, (&segment, rest), has_moved);
@@ -144,6 +144,7 @@ impl Receive<'_, '_> {
         if is_diverted && verdict == Verdict::Forward && !input.may_divert(leg, &segment) {
             verdict = Verdict::Drop(DropReason::Unacceptable);
         }
+        let narrowed = input.narrowed;
         if let Fate::Reopened(syn) = fate {
             self.flows.set_state(flow, State::Opening(Handshake::new(leg.other(), syn)));
             self.watch_handshake(now, flow, leg, &segment);
@@ -152,6 +153,9 @@ impl Receive<'_, '_> {
             review::on_end(self.flows, self.bridge, now, flow);
         }
         self.flows.settle(now, flow, fate);
+        if let Some(window) = narrowed {
+            frame.set_tcp_window(window);
+        }
         verdict
     }
 
@@ -245,7 +249,7 @@ impl Receive<'_, '_> {
         &mut self,
         now: Instant,
         route: &Route,
-        frame: &Frame,
+        frame: &mut Frame,
         rest: &(impl Payload + ?Sized),
     ) -> Verdict {
         let found = self.flows.table.find_frame(route.ingress, route.target, frame).or_else(|| {
@@ -281,7 +285,7 @@ impl Receive<'_, '_> {
         let Some((flow, leg)) = found else { return Verdict::Forward };
         self.flows.timers.no_later_than(flow, now);
         self.flows.connection(now, flow).map_or(Verdict::Forward, |(conn, cx)| {
-            Input { conn, cx }.handle_icmp(leg, &message, frame)
+            Input::new(conn, cx).handle_icmp(leg, &message, frame)
         })
     }
 
@@ -334,7 +338,7 @@ impl Receive<'_, '_> {
                 && frame.tcp_checksum_holds(rest)
                 && let Some((conn, cx)) = self.flows.connection(now, flow)
             {
-                let (mut input, segment) = (Input { conn, cx }, Segment::parse(frame));
+                let (mut input, segment) = (Input::new(conn, cx), Segment::parse(frame));
                 match is_reset {
                     true => input.overhear_reset(leg, &segment),
                     false => input.overhear(leg, &segment),

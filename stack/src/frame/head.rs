@@ -1,6 +1,6 @@
 //! A frame as the stack sees it: a private copy of its headers, and a way to read the rest.
 
-use super::bytes::be16;
+use super::bytes::{be16, put_be16};
 use super::checksum::{self, pseudo_header};
 use super::layout::{self, ETHERNET_LEN, Kind, Layout, TCP};
 use super::offload::Offload;
@@ -212,6 +212,15 @@ impl Frame {
     pub(crate) fn head_mut(&mut self) -> &mut [u8] {
         let len = self.head().len();
         &mut self.head[..len]
+    }
+
+    /// Changes a segment's window field, and its checksum if that is finished (RFC 1624).
+    pub(crate) fn set_tcp_window(&mut self, window: u16) {
+        let tcp = &mut self.head[self.layout.transport.into()..];
+        if self.offload.checksum.is_none() {
+            put_be16(tcp, 16, !checksum::combine(&[!be16(tcp, 16), !be16(tcp, 14), window]));
+        }
+        put_be16(tcp, 14, window);
     }
 
     /// Fills `to` from `offset` in the whole frame.

@@ -9,7 +9,7 @@ use super::connection::Connection;
 use super::context::Context;
 use super::handshake::Syn;
 use super::state::Fate;
-use super::{cut_through, transfer};
+use super::{cut_through, transfer, window};
 use crate::counters::{DropReason, SwitchReason};
 use crate::frame::{Frame, Payload};
 use crate::icmp::IcmpError;
@@ -32,9 +32,16 @@ const PASSED: (Verdict, Fate) = (Verdict::Forward, Fate::Continues);
 pub struct Input<'c, 'a> {
     pub conn: &'c mut Connection,
     pub cx: Context<'c, 'a>,
+    /// The window field that the frame must be given, if it is forwarded.
+    pub narrowed: Option<u16>,
 }
 
-impl Input<'_, '_> {
+impl<'c, 'a> Input<'c, 'a> {
+    #[inline]
+    pub fn new(conn: &'c mut Connection, cx: Context<'c, 'a>) -> Self {
+        Self { conn, cx, narrowed: None }
+    }
+
     /// A bridge would send it to another port than the other peer's if that `may_have_moved`.
     pub fn handle(
         &mut self,
@@ -103,7 +110,13 @@ impl Input<'_, '_> {
             cut_through::on_data(self.conn, &mut self.cx, leg, data, path)
                 || self.handle_data(leg, segment, rest)
         };
-        if passes { (self.forward(leg, segment), Fate::Continues) } else { TAKEN }
+        if !passes {
+            return TAKEN;
+        }
+        if leg == Leg::Wire {
+            self.narrowed = window::narrow(self.conn, &self.cx, segment);
+        }
+        (self.forward(leg, segment), Fate::Continues)
     }
 
     /// Notes that an acceptable segment reaches the other peer as it is.
@@ -112,7 +125,9 @@ impl Input<'_, '_> {
             self.conn.on_passed(self.cx.now, leg, segment.seq + segment.seq_len());
             self.conn.directions[leg].has_passed_fin |= segment.flags.has(Flags::FIN);
         }
-        let (to, edge) = (leg.other(), segment.ack + self.conn.ends[leg].peer_window(segment));
+        let window = u32::from(self.narrowed.unwrap_or(segment.window));
+        let edge = segment.ack + (window << self.conn.ends[leg].options.peer_window_shift);
+        let to = leg.other();
         let (receiver, ledger) = (&mut self.conn.ends[to].receiver, self.cx.ledger(to));
         // Only a segment in its place is sure to be taken.
         let own = self.cx.ledger(leg);

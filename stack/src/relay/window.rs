@@ -7,6 +7,7 @@ use crate::port::PortId;
 use crate::seq::Seq;
 use crate::status::Backlog;
 use crate::tcp::receiver::Offer;
+use crate::tcp::segment::Segment;
 
 /// On a quick path a guest may have this much on its way to the wire: enough for a few large frames.
 pub const LEAST_BUFFER: u32 = 512 << 10;
@@ -38,11 +39,31 @@ pub fn ack(conn: &Connection, cx: &Context, leg: Leg) -> Seq {
 #[inline]
 fn edge(conn: &Connection, cx: &Context, leg: Leg) -> Seq {
     let (ledger, offered) = (cx.ledger(leg), conn.ends[leg].receiver.offered);
-    if offered >= ledger.edge || conn.directions[leg].way.passes() {
+    if offered >= ledger.edge || gets_whole_window(conn, leg) {
         return ledger.edge;
     }
     let room = if conn.state.is_leaving() { 0 } else { buffer_limit(conn, cx, leg) };
     (ledger.delivered + room).max(offered).min(ledger.edge)
+}
+
+/// An edge cannot be taken back, so a guest gets the far host's own only while cutting through is the
+/// settled choice. It could otherwise fill that window in tcps, ahead of a slow path.
+#[inline]
+fn gets_whole_window(conn: &Connection, leg: Leg) -> bool {
+    let direction = &conn.directions[leg];
+    direction.way.passes() && (leg == Leg::Wire || direction.score.cuts_through(false))
+}
+
+/// The window field for a segment that passes to the guest, if its own offers more than tcps would.
+#[inline]
+pub fn narrow(conn: &Connection, cx: &Context, segment: &Segment) -> Option<u16> {
+    let is_steady = !conn.state.is_leaving() && !Leg::BOTH.iter().any(|&leg| conn.is_stalled(leg));
+    if !is_steady || segment.ack != cx.ledger(Leg::Guest).delivered {
+        return None;
+    }
+    let unit = 1 << conn.ends[Leg::Wire].options.peer_window_shift;
+    let window = edge(conn, cx, Leg::Guest).beyond(segment.ack).div_ceil(unit);
+    u16::try_from(window).ok().filter(|&window| window < segment.window)
 }
 
 /// A backlog for the guest stands from when it is twice its limit until the pipe is empty.
@@ -59,8 +80,8 @@ fn backlog_limit(conn: &Connection, cx: &Context, leg: Leg) -> u32 {
     conn.directions[leg].holdback.rate(cx.now).saturating_mul(2).max(LEAST_BACKLOG).max(units)
 }
 
-/// Whether a guest has sent far more than its path needs. A segment that passes gives it the far host's
-/// whole window, which cannot be taken back.
+/// Whether a guest has sent far more than its path needs. The handshake's last ACK, or a time of cutting
+/// through, may have given it the far host's whole window.
 #[inline]
 pub fn holds_excess(conn: &Connection, cx: &Context) -> bool {
     let half = cx.ledger(Leg::Guest).held() / 2;

@@ -30,6 +30,15 @@ pub fn address(leg: Leg, ipv6: bool) -> IpAddr {
     }
 }
 
+/// Whether a frame from the wire differs from the original only in a smaller window, and its checksum.
+pub fn is_narrowed(original: &[u8], frame: &[u8]) -> bool {
+    let [Some(old), Some(new)] = [original, frame].map(|it| Packet::decode(it, Leg::Wire)) else {
+        return false;
+    };
+    let changed = original.iter().zip(frame).filter(|(old, new)| old != new).count();
+    changed <= 4 && new.window < old.window && Packet { window: old.window, ..new } == old
+}
+
 pub fn mac(leg: Leg) -> [u8; 6] {
     [2, 0, 0, 0, 0, 1 + leg as u8]
 }

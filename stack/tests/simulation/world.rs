@@ -396,11 +396,16 @@ impl World {
         if verdict == Verdict::Consumed {
             packet.iter().for_each(|packet| self.monitor.on_consumed(from, packet));
         }
-        if verdict == Verdict::Forward && packet.is_some_and(|packet| packet.has(packet::RST)) {
+        if verdict == Verdict::Forward && packet.as_ref().is_some_and(|it| it.has(packet::RST)) {
             self.monitor.on_reset_passed(from);
         }
         if let Some(sent) = middle.ports.sent.last() {
-            assert_eq!(sent.pieces, [frame], "rule 4: a frame was changed on its way");
+            let may_narrow = from == Leg::Wire && middle.mode() == Some(Mode::Terminated);
+            assert!(
+                sent.pieces == [frame]
+                    || (may_narrow && packet::is_narrowed(frame, &sent.pieces[0])),
+                "rule 4: a frame was changed on its way"
+            );
         }
         self.depart(middle);
     }

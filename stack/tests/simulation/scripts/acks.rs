@@ -223,7 +223,16 @@ fn the_silence_after_a_guests_answer_does_not_count_against_stretching() {
     assert_eq!(acks[30..], [1; 10]);
 }
 
-/// The far host's first segment has passed, with a window of a megabyte.
+#[test]
+fn a_first_segment_that_passes_offers_the_guest_no_more_than_tcps_would() {
+    let mut script = Script::handshake(Script::middle(CongestionControl::Cubic), Guest, |_, _| {});
+    let first = Packet { ack: START[Guest] - 1, ..script.packet(Wire, u32::MAX, 1) };
+    assert_eq!((first.window, script.put(Wire, first)), (8000, Verdict::Forward));
+    // The handshake has offered 65,535 bytes.
+    assert_eq!(script.sent(Guest)[0].window, 512);
+}
+
+/// The far host's last ACK of the handshake has passed, with a window of a megabyte.
 #[test]
 fn what_a_guest_sends_far_ahead_of_its_path_is_not_acknowledged_early() {
     let mut script = Script::open();

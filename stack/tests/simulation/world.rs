@@ -389,6 +389,7 @@ impl World {
     fn arrive(&mut self, middle: &mut Middle, from: Leg, frame: &[u8]) {
         let packet = Packet::decode(frame, from);
         packet.iter().for_each(|packet| self.monitor.on_arrival(self.now, from, packet));
+        let mode = middle.mode();
         let verdict = middle.receive(self.now, from, frame);
         if self.verbose {
             println!("{:>12} from {from:?} {packet:?} {verdict:?}", self.now);
@@ -400,7 +401,9 @@ impl World {
             self.monitor.on_reset_passed(from);
         }
         if let Some(sent) = middle.ports.sent.last() {
-            let may_narrow = from == Leg::Wire && middle.mode() == Some(Mode::Terminated);
+            // The frame itself may begin or end the takeover.
+            let may_narrow =
+                from == Leg::Wire && [mode, middle.mode()].contains(&Some(Mode::Terminated));
             assert!(
                 sent.pieces == [frame]
                     || (may_narrow && packet::is_narrowed(frame, &sent.pieces[0])),

@@ -107,12 +107,15 @@ fn a_tunnel_that_sends_datagrams_as_segments_has_each_arrive_once_and_as_it_was(
                 send(0, ACK, next, len);
                 next[0] += len as u32;
                 if number % 100 == 99 {
+                    // Each end acknowledges only what has reached it.
+                    wait_until("the datagrams", 30, || Ok(arrived().len() > number + 2)).unwrap();
                     std::thread::sleep(Duration::from_millis(500));
                     send(1, ACK, [next[1], next[0]], 40);
+                    let answers = || got.segments().iter().filter(|it| it.len == 40).count();
+                    wait_until("the answer", 30, || Ok(answers() > number / 100)).unwrap();
                     next[1] += 40;
                 }
             }
-            wait_until("the datagrams", 30, || Ok(arrived().len() >= 302)).unwrap();
             assert_eq!(arrived()[2..], sizes, "{backend:?}, options {options:?}");
         }
     }

@@ -178,7 +178,7 @@ impl Guard {
                 if burden && self.epochs >= self.look { Phase::Trial } else { Phase::Look }
             }
             Phase::Trial if self.epochs < TRIAL => Phase::Trial,
-            Phase::Trial if 10 * rate > 11 * self.free_rate && rate > PRICE.into() => {
+            Phase::Trial if is_gain(self.free_rate, rate) => {
                 self.look = LOOK;
                 Phase::Hold
             }
@@ -198,6 +198,11 @@ impl Guard {
         (self.frames, self.admitted, self.held_back, self.busy) = (0, 0, false, 0);
         self.epoch_end += EPOCH;
     }
+}
+
+/// Whether a count has risen by a tenth, and by more than chance would give: three standard deviations.
+fn is_gain(before: u64, after: u64) -> bool {
+    10 * after > 11 * before && (after - before).pow(2) > 9 * after
 }
 
 #[cfg(test)]
@@ -235,6 +240,17 @@ mod tests {
     fn new_connections_that_slow_established_ones_get_a_small_share() {
         let [established, new] = shares(6);
         assert!(established > 0.92 && new > 0.07, "{established} {new}");
+    }
+
+    #[test]
+    fn a_slow_guests_established_connections_are_protected_too() {
+        // One frame in each millisecond, unless the guest is busy with a new connection.
+        let mut guard = Guard::default();
+        let is_free = |&milli: &u64| {
+            let is_free = !guard.admit(1000 * milli) || milli % 10 == 0;
+            is_free.then(|| guard.on_established()).is_some()
+        };
+        assert!((0..60_000).filter(is_free).count() > 50_000);
     }
 
     #[test]

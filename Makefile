@@ -1,5 +1,6 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
-GUEST := $(TARGET)/guest/initrd
+GUEST := $(TARGET)/guest/tcps_guest.ko
+DRIVER := $(wildcard guest-driver/*.[ch]) guest-driver/Kbuild scripts/guest-driver
 # Its kernel has zero-copy AF_XDP for igb.
 NEW_GUEST := $(TARGET)/guest-new/initrd
 # Their packet rings stop for good at a frame that has no virtio header.
@@ -20,12 +21,14 @@ CARGO_TEST := cargo test --locked --workspace --config 'target."cfg(all())".runn
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin:$(KUBERNETES)/bin
 export RUST_BACKTRACE ?= 0
 
-.PHONY: help demo guests test test-vmms test-kernels test-kvm test-cluster manifests soak compat bench paper fuzz lint deb image
+.PHONY: help demo guests test test-module test-kasan test-vmms test-kernels test-kvm test-cluster manifests soak compat bench paper fuzz lint lint-host lint-driver deb image
 .NOTPARALLEL:
 
 help:
-	@echo 'make demo    boot a guest behind tcps and behind a kernel bridge, and compare them'
+	@echo 'make demo    compare a guest behind a kernel bridge, behind tcps, and behind tcps with the module'
 	@echo 'make test    run every test; ONLY=name runs those whose names contain it'
+	@echo "make test-module  run the guest's module under real programs, on three kernels and on four CPUs"
+	@echo 'make test-kasan  run it in a kernel with KASAN and lockdep, which is built first'
 	@echo "make test-vmms  run QEMU 7.2, 10 and Debian's newest, with each kind of socket and number of queues"
 	@echo 'make test-kernels  run tcps on the kernels of Debian 12 whose packet rings can stop'
 	@echo 'make test-kvm  run QEMU under KVM, and CLOUD_HYPERVISOR=binary too, inside an emulated host'
@@ -35,9 +38,9 @@ help:
 	@echo 'make compat  upgrade from each release under load, and check that no flag, key, metric or API has gone'
 	@echo 'make bench   measure tcps against its peers; ONLY="bulk packets" runs those sections'
 	@echo 'make paper   run the experiments of the paper, and draw docs/figures; ONLY="10 11" runs those'
-	@echo 'make deb     build a Debian package, and `make image` a container image, in $(TARGET)/packages'
+	@echo 'make deb     build the Debian packages of host and guest, and `make image` a container image, in $(TARGET)/packages'
 	@echo 'make fuzz    run each fuzz target for SECONDS_EACH=600'
-	@echo 'make lint    check formatting, licences and manifests, and run clippy and shellcheck'
+	@echo 'make lint    check formatting, licences and manifests, and run clippy, shellcheck, sparse and checkpatch'
 
 demo: packages-demo $(GUEST) $(QEMU_10)
 	cargo build --locked --release -p tcps -p tcps-guest-tests
@@ -54,6 +57,7 @@ paper: packages-paper $(GUEST) $(QEMU_10)
 deb image: %: packages-%
 	cargo build --locked --release -p tcps $(if $(filter image,$@),-p tcps-device-plugin)
 	@scripts/$@ $(TARGET)/release $(TARGET)/packages
+	@$(if $(filter deb,$@),scripts/guest-deb $(TARGET)/packages)
 
 guests: packages-test $(GUEST) $(QEMU_10)
 
@@ -61,6 +65,19 @@ guests: packages-test $(GUEST) $(QEMU_10)
 test: guests
 	$(BUILD)
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} $(CARGO_TEST) $(ONLY)
+
+# The tests that compare tcps with a bridge, for a guest with the module.
+COMPARISONS := bypass:: differential:: path_changes:: path_mtu:: routers:: socket_options:: timeouts:: urgent::
+test-module: guests packages-module $(SERVERS) $(TARGET)/guest-13/tcps_guest.ko $(TARGET)/guest-new/tcps_guest.ko
+	$(BUILD)
+	$(CARGO_TEST) --test module
+	TCPS_GUEST_CPUS=4 $(CARGO_TEST) --test guests -- module::
+	for image in guest-13 guest-new; do TCPS_GUEST=$$image $(CARGO_TEST) --test guests -- module:: || exit; done
+	TCPS_MODULE=1 RUST_TEST_THREADS=1 $(CARGO_TEST) --test guests -- $(COMPARISONS)
+
+test-kasan: guests packages-kernel $(TARGET)/guest-checked/tcps_guest.ko
+	$(BUILD)
+	TCPS_GUEST=guest-checked TCPS_GUEST_CPUS=2 RUST_TEST_THREADS=1 $(CARGO_TEST) --test guests -- module::
 
 test-vmms: packages-test $(GUEST) $(QEMU_10) $(NEWEST_QEMU)
 	$(BUILD)
@@ -107,11 +124,19 @@ fuzz: packages-fuzz
 		cargo fuzz run --sanitizer none $$target -- -max_total_time=$(SECONDS_EACH) || exit; \
 	done
 
-lint: packages-lint packages-fuzz $(VALIDATE)
+lint: lint-host lint-driver
+
+# compat.h is there to tell kernel versions apart.
+lint-driver: packages-lint packages-test $(GUEST)
+	MORE='C=2 CF=-Wsparse-error' scripts/guest-driver $(TARGET)/guest
+	$(TARGET)/guest/headers-*/usr/lib/linux-kbuild-*/scripts/checkpatch.pl --no-tree --terse \
+		--ignore LINUX_VERSION_CODE,CONSTANT_COMPARISON -f guest-driver/*.[ch]
+
+lint-host: packages-lint packages-fuzz $(VALIDATE)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	@# --all-targets leaves out a test that `cargo test` does not run.
-	cargo clippy --locked --workspace --test cluster --test compat --test kernels --test kvm --test vmms -- -D warnings
+	cargo clippy --locked --workspace --test cluster --test compat --test kernels --test kvm --test module --test vmms -- -D warnings
 	cargo check --locked --workspace --all-targets
 	@# By themselves too, as they are installed: the other crates' features can hide a missing one.
 	cargo check --locked -p tcps
@@ -151,8 +176,19 @@ $(RUNTIME): scripts/container-runtime scripts/debian-suite
 packages-%:
 	@scripts/packages $*
 
-$(GUEST): scripts/guest-image guest-tests/guest-init
+$(TARGET)/guest/initrd: scripts/guest-image guest-tests/guest-init
 	@scripts/guest-image $(@D)
+
+$(TARGET)/guest-13/initrd: scripts/guest-image scripts/debian-suite guest-tests/guest-init
+	@scripts/guest-image $(@D) trixie
+
+$(TARGET)/guest-checked/initrd: scripts/checked-kernel $(TARGET)/guest/initrd
+	@scripts/checked-kernel $(@D) $(TARGET)/guest
+
+SUITES_guest-13 := trixie
+SUITES_guest-new := trixie trixie-backports
+$(TARGET)/%/tcps_guest.ko: $(TARGET)/%/initrd $(DRIVER)
+	@scripts/guest-driver $(@D) $(SUITES_$*)
 
 $(NEW_GUEST): scripts/guest-image scripts/debian-suite guest-tests/guest-init
 	@scripts/guest-image $(@D) trixie-backports

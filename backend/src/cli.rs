@@ -175,7 +175,7 @@ pub struct FlowQuery {
     #[arg(long, value_name = "N")]
     pub tcp_port: Option<u16>,
     /// Only those in this mode
-    #[arg(long, value_parser = ["terminated", "switched"])]
+    #[arg(long, value_parser = ["terminated", "switched", "rings"])]
     pub mode: Option<String>,
 }
 

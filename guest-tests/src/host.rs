@@ -2,10 +2,11 @@
 
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::{Lab, Netns, Process, built, wait_until};
+use crate::{Lab, Netns, Process, Qemu, built, wait_until};
 
 /// Ends a hang. The longest jobs move gigabytes through an emulated guest.
 const JOB_SECONDS: u64 = 600;
@@ -137,16 +138,36 @@ impl Job {
     }
 }
 
-/// A network namespace with an `eth0`.
+/// A network namespace with an `eth0`, or an emulated machine that takes the place of one.
+#[derive(Clone)]
 pub struct NamespaceHost {
     pub namespace: Netns,
+    pub machine: Option<Arc<Qemu>>,
     lab: Lab,
     number: u8,
 }
 
 impl NamespaceHost {
     pub fn new(lab: &Lab, namespace: Netns, number: u8) -> Self {
-        Self { namespace, lab: lab.clone(), number }
+        Self { namespace, machine: None, lab: lab.clone(), number }
+    }
+
+    /// The same host, known by other addresses.
+    pub fn with_number(&self, number: u8) -> Self {
+        Self { number, ..self.clone() }
+    }
+
+    /// Like [`Host::run`], but quicker, and in no certain directory.
+    pub fn sh(&self, script: &str) -> Result<String> {
+        self.machine.as_ref().map_or_else(|| self.namespace.sh(script), |it| it.run(script))
+    }
+
+    /// Joins a new NIC to a new one of a namespace.
+    pub fn connect(&self, nic: &str, other: &Netns, other_nic: &str) -> Result<()> {
+        match &self.machine {
+            Some(machine) => machine.plug_cable(nic, other, other_nic),
+            None => self.namespace.connect(nic, other, other_nic),
+        }
     }
 }
 
@@ -160,6 +181,9 @@ impl Host for NamespaceHost {
     }
 
     fn launch(&self, job: &str) -> Result<Option<Process>> {
+        if let Some(machine) = &self.machine {
+            return machine.launch(job);
+        }
         let mut shell = self.namespace.command("sh");
         shell.arg(format!("{job}.sh")).current_dir(self.lab.root());
         Process::spawn(&mut shell, &self.lab.path("shell.log")).map(Some)

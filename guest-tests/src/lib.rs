@@ -25,6 +25,7 @@ mod tcps;
 mod testbed;
 pub mod topology;
 mod transfer;
+pub mod two_hosts;
 mod worker;
 
 pub use host::{Family, Host, Job, NamespaceHost};

@@ -27,7 +27,7 @@ pub struct NamespaceGuest {
     host: NamespaceHost,
     paused: Arc<AtomicBool>,
     moves: mpsc::Sender<PathBuf>,
-    _pump: Worker,
+    _pump: Option<Worker>,
 }
 
 impl NamespaceGuest {
@@ -46,7 +46,12 @@ impl NamespaceGuest {
             Attachment::VhostUser(driver) => pump_rings(&tap, driver, &mut buffer, &mut frame),
             Attachment::Tap(other) => pump_taps([&tap, other], &mut buffer),
         })?;
-        Ok(Self { host, paused, moves, _pump: pump })
+        Ok(Self { host, paused, moves, _pump: Some(pump) })
+    }
+
+    /// An emulated machine in the place of the namespace. It has its own driver.
+    pub(crate) fn emulated(host: NamespaceHost) -> Self {
+        Self { host, paused: Arc::default(), moves: mpsc::channel().0, _pump: None }
     }
 
     /// Makes this process's own namespace a guest, with an `eth0` that has no addresses yet.
@@ -68,6 +73,10 @@ impl NamespaceGuest {
     /// Stops or restarts the driver, as if the guest's CPU were paused.
     pub fn set_paused(&self, paused: bool) {
         self.paused.store(paused, Ordering::Relaxed);
+        if let Some(machine) = &self.host.machine {
+            let order = if paused { "set_link nic off" } else { "set_link nic on" };
+            machine.order(order).expect("QEMU has the NIC");
+        }
     }
 }
 

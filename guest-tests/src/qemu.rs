@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::addresses::{guest_mac, guest_number};
 use crate::lab::{debian_13, image_in, qemu_in};
@@ -54,6 +54,8 @@ pub struct QemuOptions {
     pub boot: Boot,
     /// It is given its addresses.
     pub configured: bool,
+    /// It loads the module for socket rings.
+    pub has_module: bool,
 }
 
 impl Default for QemuOptions {
@@ -70,6 +72,7 @@ impl Default for QemuOptions {
             reconnects: false,
             boot: Boot::Shared,
             configured: true,
+            has_module: false,
         }
     }
 }
@@ -90,6 +93,22 @@ impl QemuOptions {
             Version::Ten => debian_13()?.join("qemu"),
             Version::Newest => qemu_in("debian-sid")?.join("qemu"),
         })
+    }
+
+    /// For the tests of the module. `TCPS_GUEST` names another image, and `TCPS_GUEST_CPUS` a number of CPUs.
+    pub fn for_module() -> Self {
+        let setting =
+            |name, default: &'static str| std::env::var(name).map_or(default, |it| it.leak());
+        let more = format!("-smp {}", setting("TCPS_GUEST_CPUS", "1")).leak();
+        let image = setting("TCPS_GUEST", "guest");
+        Self {
+            version: Version::Ten,
+            image,
+            more,
+            reconnects: true,
+            has_module: true,
+            ..Self::default()
+        }
     }
 
     /// Two CPUs, and a queue pair for each.
@@ -123,12 +142,14 @@ impl QemuOptions {
         if self.boot != Boot::Alone {
             return Ok((image.join("vmlinuz"), image.join("initrd"), line));
         }
-        // A second archive behind the first adds the program and its libraries.
+        // A second archive behind the first adds the program, its libraries and the module.
         let script = r#"[ ! -e alone.initrd ] || exit 0; mkdir alone; cp "$1" alone/load
+            [ ! -e "$3" ] || cp "$3" alone
             ldd "$1" | grep -o '/[^ ]*' | xargs cp -L --parents -t alone
             (cat "$2"; cd alone; find . | cpio -o -H newc --quiet) >alone.initrd; rm -r alone"#;
         let mut shell = Command::new("sh");
-        shell.args(["-ec", script, "sh"]).args([built("tcps-load")?, image.join("initrd")]);
+        shell.args(["-ec", script, "sh"]).arg(built("tcps-load")?);
+        shell.args(["initrd", "tcps_guest.ko"].map(|file| image.join(file)));
         ensure!(
             shell.current_dir(lab.root()).status()?.success(),
             "cannot make the guest's initramfs"
@@ -136,7 +157,7 @@ impl QemuOptions {
         Ok((
             image.join("vmlinuz"),
             lab.path("alone.initrd"),
-            format!("{line} alone=198.18.0.{}", guest_number(index)),
+            format!("{line} alone=198.18.0.{} rings={}", guest_number(index), self.has_module),
         ))
     }
 }
@@ -254,6 +275,30 @@ impl Qemu {
         Ok(output.to_owned())
     }
 
+    /// Plugs an `eth1` in, on port `vm<index>`.
+    pub(crate) fn plug_port(&self, index: u8) -> Result<()> {
+        self.order(&format!("chardev-add socket,id=c{index},path=vm{index}.sock"))?;
+        self.plug_nic(&format!("vhost-user,chardev=c{index}"), index)
+    }
+
+    /// Plugs a NIC in that leads to a new one of a namespace.
+    pub(crate) fn plug_cable(&self, nic: &str, other: &Netns, other_nic: &str) -> Result<()> {
+        self.plug_nic("tap,ifname=cable,script=no,downscript=no,vnet_hdr=off", 9)?;
+        self.host.sh(&format!("ip link set cable netns {} name {other_nic}", other.path()))?;
+        self.run(&format!("ip link set eth1 name {nic}")).map(drop)
+    }
+
+    fn plug_nic(&self, backend: &str, index: u8) -> Result<()> {
+        let (id, mac) = (self.lab.unique(), guest_mac(index));
+        self.order(&format!("netdev_add {backend},id=n{id}"))?;
+        self.order(&format!("device_add virtio-net-pci,netdev=n{id},mac={mac},romfile="))?;
+        self.wait_for_nic("eth1")
+    }
+
+    pub fn wait_for_nic(&self, nic: &str) -> Result<()> {
+        self.run(&format!("until [ -e /sys/class/net/{nic} ]; do sleep 0.1; done")).map(drop)
+    }
+
     /// Resets the machine without warning, as a crash of the guest would.
     pub fn reboot(&mut self) -> Result<()> {
         self.spawn("echo b > /proc/sysrq-trigger")?;
@@ -271,6 +316,9 @@ impl Qemu {
         if self.options.configured && self.options.boot != Boot::Alone {
             self.configure()?;
         }
+        if self.options.has_module && self.options.boot != Boot::Alone {
+            self.load_socket_rings("")?;
+        }
         Ok(())
     }
 
@@ -283,6 +331,22 @@ impl Qemu {
     pub fn cpu_seconds(&self) -> Result<f64> {
         let line = self.process.read(&format!("task/{}/schedstat", self.cpu()?))?;
         Ok(line.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
+    }
+
+    /// Loads `tcps_guest`, with these parameters.
+    pub fn load_socket_rings(&self, parameters: &str) -> Result<()> {
+        let module = image_in(self.options.image)?.join("tcps_guest.ko");
+        self.run(&format!("insmod '{}' {parameters}", module.display())).map(drop)
+    }
+
+    /// Fails if the guest's kernel has warned of anything, or has crashed.
+    pub fn check_kernel(&self) -> Result<()> {
+        let console = self.lab.read(&format!("vm{}.console", self.index));
+        let log = if self.options.boot == Boot::Alone { console } else { self.run("dmesg")? };
+        let signs =
+            ["WARNING:", "BUG:", "Oops", "Call Trace:", "tcps_guest: a socket", "stay allocated"];
+        let first = signs.iter().filter_map(|sign| log.find(sign)).min();
+        first.map_or(Ok(()), |at| bail!("the guest's kernel says: {}", &log[at..]))
     }
 
     /// Loads one of the drivers that `scripts/guest-image` has kept.

@@ -108,6 +108,19 @@ impl Tcps {
             .with_context(|| self.log())
     }
 
+    /// Waits until the first port's guest has named a channel for socket rings.
+    pub fn wait_for_module(&self) -> Result<()> {
+        wait_until("the module", 60, || Ok(!self.ports()?[0]["module"].is_null()))
+    }
+
+    /// Waits until so many connections are on socket rings.
+    pub fn wait_for_rings(&self, count: usize) -> Result<()> {
+        let is_so = || Ok(self.metric("tcps_tcp_connections", &["rings"])? == count as u64);
+        wait_until(&format!("{count} connections on rings"), 120, is_so).with_context(|| {
+            ["flows", "ports --json"].map(|it| self.ask(it).unwrap_or_default()).concat()
+        })
+    }
+
     pub fn flows(&self, filters: &str) -> Result<Vec<Value>> {
         Ok(serde_json::from_str(&self.ask(&format!("flows --json {filters}"))?)?)
     }

@@ -1,14 +1,16 @@
 //! A VM host and a far host, with a wire between them.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use crate::addresses::{FAR, guest_mac, guest_number};
 use crate::capture::Capture;
+use crate::driver::module::Module;
 use crate::driver::{self, Driver, Setup, Style};
+use crate::frames::Station;
 use crate::link::{Faults, Link};
 use crate::namespace_guest::Attachment;
 use crate::tap::{Framing, Tap};
-use crate::{Host, Lab, NamespaceGuest, NamespaceHost, Netns, Tcps};
+use crate::{Host, Lab, NamespaceGuest, NamespaceHost, Netns, Qemu, QemuOptions, Tcps};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backend {
@@ -144,11 +146,31 @@ impl Testbed {
         NamespaceGuest::new(host, tap, attachment)
     }
 
+    /// A QEMU guest with the module, for a test that is written for a namespace guest.
+    pub fn emulated_guest(&self, index: u8) -> Result<NamespaceGuest> {
+        let mut host = NamespaceHost::new(&self.lab, Netns::new()?, guest_number(index));
+        host.machine = Some(Qemu::boot(self, index, QemuOptions::for_module())?.into());
+        self.tcps().wait_for_module().map(|()| NamespaceGuest::emulated(host))
+    }
+
+    /// A namespace guest whose driver has named a channel for socket rings.
+    pub fn guest_with_module(&self, index: u8) -> Result<(NamespaceGuest, Module)> {
+        let host = NamespaceHost::new(&self.lab, Netns::new()?, guest_number(index));
+        let (tap, mut attachment) =
+            self.attach(index, driver::OFFLOADS, &host.namespace, "eth0")?;
+        let Attachment::VhostUser(driver) = &mut attachment else { bail!("a bridge has no rings") };
+        let module = driver.load_module(Station::guest(index).0)?;
+        host.configure()?;
+        Ok((NamespaceGuest::new(host, tap, attachment)?, module))
+    }
+
     /// Gives a host an `eth1` on port `vm<index>`. It is down, and has that port's MAC address.
     pub fn second_nic(&self, index: u8, host: &NamespaceHost) -> Result<NamespaceGuest> {
+        if let Some(machine) = &host.machine {
+            return machine.plug_port(index).map(|()| NamespaceGuest::emulated(host.clone()));
+        }
         let (tap, attachment) = self.attach(index, driver::OFFLOADS, &host.namespace, "eth1")?;
-        let host = NamespaceHost::new(&self.lab, host.namespace.clone(), host.number());
-        NamespaceGuest::new(host, tap, attachment)
+        NamespaceGuest::new(host.clone(), tap, attachment)
     }
 
     fn attach(

@@ -23,17 +23,17 @@ impl Lan {
             "ip link add br0 up type bridge mcast_snooping 0
             ip link set eth0 name wire address 02:00:00:00:03:00; ip link set wire master br0 up",
         )?;
-        lan.plug("far", &far.namespace, "eth0")?;
+        lan.plug("far", far, "eth0")?;
         far.namespace.sh(&format!("ip link set eth0 address {address}"))?;
         far.configure()?;
         lan.settle().map(|()| lan)
     }
 
     /// Joins a new port to a new NIC, which is down.
-    pub fn plug(&self, port: &str, namespace: &Netns, nic: &str) -> Result<()> {
-        self.namespace.connect(port, namespace, nic)?;
+    pub fn plug(&self, port: &str, host: &NamespaceHost, nic: &str) -> Result<()> {
+        host.connect(nic, &self.namespace, port)?;
         // A wire's frames have finished checksums.
-        namespace.sh(&format!("ethtool -K {nic} tx off"))?;
+        host.sh(&format!("ethtool -K {nic} tx off"))?;
         self.namespace
             .sh(&format!("ethtool -K {port} gro off; ip link set {port} master br0 up"))
             .map(drop)
@@ -41,7 +41,7 @@ impl Lan {
 
     pub fn host(&self, number: u8) -> Result<NamespaceHost> {
         let host = NamespaceHost::new(&self.lab, Netns::new()?, number);
-        self.plug(&format!("host{number}"), &host.namespace, "eth0")?;
+        self.plug(&format!("host{number}"), &host, "eth0")?;
         host.configure()?;
         self.settle().map(|()| host)
     }
@@ -55,7 +55,7 @@ impl Lan {
 
 /// Of its `eth0`.
 pub fn mac(host: &NamespaceHost) -> Result<String> {
-    let line = host.namespace.sh("ip -br link show eth0")?;
+    let line = host.sh("ip -br link show eth0")?;
     Ok(line.split_whitespace().nth(2).context("eth0 has no address")?.to_owned())
 }
 
@@ -64,26 +64,26 @@ pub fn announce(host: &NamespaceHost) -> Result<()> {
     // Linux does so whenever the MAC address is set, even to what it was.
     let script =
         "cd /proc/sys/net; echo 1 | tee ipv4/conf/eth0/arp_notify ipv6/conf/eth0/ndisc_notify";
-    host.namespace.sh(&format!("{script}; ip link set eth0 address {}", mac(host)?)).map(drop)
+    host.sh(&format!("{script}; ip link set eth0 address {}", mac(host)?)).map(drop)
 }
 
 /// Lets a host take packets on a NIC by which it would not answer them.
 pub fn allow_asymmetry(host: &NamespaceHost) -> Result<()> {
-    host.namespace.sh("echo 0 | tee /proc/sys/net/ipv4/conf/*/rp_filter").map(drop)
+    host.sh("echo 0 | tee /proc/sys/net/ipv4/conf/*/rp_filter").map(drop)
 }
 
 /// A point-to-point link between new NICs. Both have one MAC address, so neither needs ARP or an IP
 /// address of its own.
 pub fn cable(one: (&NamespaceHost, &str), other: (&NamespaceHost, &str)) -> Result<()> {
-    one.0.namespace.connect(one.1, &other.0.namespace, other.1)?;
+    one.0.connect(one.1, &other.0.namespace, other.1)?;
     for (host, nic) in [one, other] {
-        host.namespace.sh(&format!("ip link set {nic} address 02:00:00:00:02:00 arp off up"))?;
+        host.sh(&format!("ip link set {nic} address 02:00:00:00:02:00 arp off up"))?;
         allow_asymmetry(host)?;
     }
     // As in `Lan::settle`.
     [one, other]
         .iter()
-        .try_for_each(|(host, nic)| host.namespace.sh(&format!("ip link show {nic}")).map(drop))
+        .try_for_each(|(host, nic)| host.sh(&format!("ip link show {nic}")).map(drop))
 }
 
 /// Makes `from` send its packets for `to` out of a NIC.
@@ -103,12 +103,12 @@ pub fn route_via(from: &NamespaceHost, to: &dyn Host, router: &dyn Host) -> Resu
 /// Runs the `ip` command that `command` gives for each family.
 pub fn for_each_family(host: &NamespaceHost, command: impl Fn(Family) -> String) -> Result<()> {
     let commands = FAMILIES.map(command).join("\n");
-    host.namespace.sh(&format!("ip -batch - <<END\n{commands}\nEND")).map(drop)
+    host.sh(&format!("ip -batch - <<END\n{commands}\nEND")).map(drop)
 }
 
 pub fn set_forwarding(host: &NamespaceHost, on: bool) -> Result<()> {
     let files = "/proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding";
-    host.namespace.sh(&format!("echo {} | tee {files}", u8::from(on))).map(drop)
+    host.sh(&format!("echo {} | tee {files}", u8::from(on))).map(drop)
 }
 
 /// A new host whose only way out is `router`.
@@ -127,9 +127,12 @@ pub fn add_router(router: &NamespaceHost, host: &NamespaceHost, nic: &str) -> Re
 
 /// Adds an nftables chain, such as `type filter hook input priority 0`, with one rule.
 pub fn add_rule(host: &NamespaceHost, chain: &str, rule: &str) -> Result<()> {
+    if let Some(machine) = &host.machine {
+        machine.load_module("-a nft_ct nft_reject_inet nft_masq nft_chain_nat")?;
+    }
     let table =
         format!("table inet t{} {{\nchain c {{\n{chain};\n{rule}\n}}\n}}", host.lab().unique());
-    host.namespace.sh(&format!("nft -f - <<END\n{table}\nEND")).map(drop)
+    host.sh(&format!("nft -f - <<END\n{table}\nEND")).map(drop)
 }
 
 /// Gives what `router` sends out of `eth0` the router's own address, as a container host does.

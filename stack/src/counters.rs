@@ -107,6 +107,40 @@ reasons! {
         Stalled = "stalled",
         /// Handed back because it carries only small messages, to a near peer and from a prompt guest.
         SmallMessages = "small_messages",
+        /// It has just left its guest's socket rings.
+        MovedBack = "moved_back",
+    }
+}
+
+reasons! {
+    /// Why a connection has left its guest's socket rings. A guest names the first seven by their numbers.
+    MoveBackReason {
+        /// One of its ends closes it.
+        Closed = "closed",
+        /// A program uses something that only the guest's TCP can do.
+        Call = "call",
+        /// It has made no progress for a while.
+        Idle = "idle",
+        /// Its route, its next hop or its uplink has changed, or ICMP has reported on it.
+        Path = "path",
+        /// The guest has no memory for it.
+        NoMemory = "no_memory",
+        /// The guest has removed the module, or taken the interface down.
+        Unloaded = "unloaded",
+        /// The guest has heard nothing from tcps, or has got a segment by another way.
+        HostSilent = "host_silent",
+        /// A segment has urgent data or IP options, or acknowledges what tcps has not sent.
+        Segment = "segment",
+        /// The far end has not acknowledged in time.
+        Timeout = "timeout",
+        /// It has been there for two minutes.
+        Lease = "lease",
+        /// Its port is drained or migrating, has `socket-rings=off`, or has a filter that refuses it.
+        Drained = "drained",
+        /// The VMM has stopped or changed the device.
+        Device = "device",
+        /// The guest has written something impossible.
+        Invalid = "invalid",
     }
 }
 
@@ -161,6 +195,12 @@ pub struct PortCounters {
     pub timeouts: u64,
     /// Connections ever switched, by [`SwitchReason`].
     pub switched_by: [u64; SwitchReason::ALL.len()],
+    /// Connections that are on socket rings now.
+    pub on_rings: u32,
+    /// Connections that have ever moved there.
+    pub moves_in: u64,
+    /// Those that have left, by [`MoveBackReason`].
+    pub moves_back: [u64; MoveBackReason::ALL.len()],
     /// Round trips to far ends.
     pub rtt: Histogram,
 }
@@ -171,6 +211,9 @@ impl PortCounters {
         add_each(&mut self.terminated_bytes, &other.terminated_bytes);
         add_each(&mut self.retransmits, &other.retransmits);
         add_each(&mut self.switched_by, &other.switched_by);
+        add_each(&mut self.moves_back, &other.moves_back);
+        self.on_rings += other.on_rings;
+        self.moves_in += other.moves_in;
         self.terminated += other.terminated;
         self.switched += other.switched;
         self.takeovers += other.takeovers;

@@ -23,6 +23,7 @@ mod key;
 mod policy;
 mod port;
 mod relay;
+mod rings;
 mod route;
 mod seq;
 mod shard;
@@ -37,7 +38,7 @@ mod time;
 pub use bit_set::{BitSet, VlanSet};
 pub use bridge::fdb::{MAX_MACS, MacView};
 pub use bridge::flaps::Flap;
-pub use counters::{DropReason, Histogram, PortCounters, SwitchReason, Usage};
+pub use counters::{DropReason, Histogram, MoveBackReason, PortCounters, SwitchReason, Usage};
 #[allow(deprecated)]
 pub use deprecated::is_plain_datagram;
 pub use filter::{
@@ -52,9 +53,10 @@ pub use frame::{
 pub use ids::{FlowId, Leg};
 pub use key::FLOW_HASH_FACTOR;
 pub use port::{
-    CongestionControl, Full, Links, MAX_NETWORKS, MAX_PORTS, MAX_UPLINKS, Membership, Pins,
-    PortConfig, PortId,
+    CongestionControl, Full, Links, MAX_GUEST_PIECES, MAX_NETWORKS, MAX_PORTS, MAX_UPLINKS,
+    Membership, Pins, PortConfig, PortId,
 };
+pub use rings::layout::{GuestMemory, RING_LAYOUT};
 pub use route::{Route, SharedQueue, Sign, Socket, Target, Verdict};
 pub use shard::{MAX_SHARDS, Shard, flow_hash};
 pub use share::Shares;

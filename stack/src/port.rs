@@ -1,6 +1,7 @@
 //! Ports, and the way out through them.
 
 use std::net::IpAddr;
+use std::sync::atomic::AtomicU8;
 
 use crate::bit_set::VlanSet;
 use crate::frame::Offload;
@@ -105,6 +106,9 @@ pub struct Membership {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Full;
 
+/// The most pieces in the body of a frame that is [sent from a guest's memory](Links::send_from_guest).
+pub const MAX_GUEST_PIECES: usize = 32;
+
 /// Where the frames that the stack makes go.
 pub trait Links {
     /// Sends `head` followed by `body`. The TCP checksum is left to finish, as `offload` says. A
@@ -116,6 +120,18 @@ pub trait Links {
         head: &[u8],
         body: &[&[u8]],
     ) -> Result<(), Full>;
+
+    /// The same for a body that lies in a guest's socket ring. Only a caller that
+    /// [opens channels](crate::Stack::open_channel) needs it.
+    fn send_from_guest(
+        &mut self,
+        _port: PortId,
+        _offload: Offload,
+        _head: &[u8],
+        _body: &[&[AtomicU8]],
+    ) -> Result<(), Full> {
+        Err(Full)
+    }
 
     /// The guest that gets the next frame need not hear of it sooner than this after its last
     /// interrupt.

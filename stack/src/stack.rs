@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::bridge::fdb::MacView;
 use crate::bridge::flaps::Flap;
 use crate::bridge::{Bridge, spread};
-use crate::counters::{DropReason, PortCounters, Usage};
+use crate::counters::{DropReason, MoveBackReason, PortCounters, Usage};
 use crate::demux::{self, Demux};
 use crate::filter::Filter;
 use crate::flow::flows::Flows;
@@ -13,11 +13,12 @@ use crate::flow::follow::Follower;
 use crate::flow::input::Receive;
 use crate::flow::recovery::{Recovered, Recovery};
 use crate::flow::review::Review;
-use crate::flow::transmit;
-use crate::flow::view;
+use crate::flow::table::State;
+use crate::flow::{moves, transmit, view};
 use crate::frame::{Frame, Offloads, Payload, VLAN_BITS};
 use crate::ids::{FlowId, Leg};
 use crate::port::{Links, Membership, PortConfig, PortId};
+use crate::rings::layout::GuestMemory;
 use crate::route::{Route, Target, Verdict};
 use crate::shard::Shard;
 use crate::status::{FlowStatus, FlowView};
@@ -193,9 +194,10 @@ impl<'a> Stack<'a> {
     }
 
     /// When [`poll_timer`](Self::poll_timer) will next name a flow, or
-    /// [`review_filters`](Self::review_filters) has work.
+    /// [`review_filters`](Self::review_filters) or [`wake_guests`](Self::wake_guests) has work.
     pub fn next_timer(&self) -> Instant {
-        if self.review.is_running() { Instant(0) } else { self.flows.timers.next() }
+        let next = self.flows.timers.next().min(self.flows.channels.next_wake());
+        if self.review.is_running() { Instant(0) } else { next }
     }
 
     /// A flow that is due a call to [`transmit`](Self::transmit).
@@ -239,6 +241,58 @@ impl<'a> Stack<'a> {
     /// `None` if there is no such flow.
     pub fn view(&self, now: Instant, flow: FlowId) -> Option<FlowView> {
         view::view(&self.flows, now, flow)
+    }
+
+    // Socket rings.
+
+    /// Takes the channel that a guest's kernel has named, in the place of any that its port had. Wake-ups
+    /// that can wait do if it `coalesces`. Returns false if the address is outside the memory, or the port's
+    /// connections are not taken over.
+    pub fn open_channel(
+        &mut self,
+        now: Instant,
+        port: PortId,
+        (memory, address): (Arc<dyn GuestMemory>, u64),
+        coalesces: bool,
+    ) -> bool {
+        self.close_channel(now, port, MoveBackReason::Device);
+        self.bridge.ports[port].takes_over()
+            && self.flows.channels.open(port, (memory, address), coalesces)
+    }
+
+    /// Moves a port's connections back. Its guest's memory is not touched again.
+    pub fn close_channel(&mut self, now: Instant, port: PortId, reason: MoveBackReason) {
+        moves::close_channel(&mut self.flows, now, port, reason);
+    }
+
+    /// The ports that have a channel.
+    #[inline]
+    pub fn channels(&self) -> &[PortId] {
+        &self.flows.channels.open
+    }
+
+    /// Names each flow that its guest wants a call to [`transmit`](Self::transmit) for. Returns whether
+    /// the guest had anything to say.
+    #[inline]
+    pub fn poll_channel(&self, port: PortId, each: impl FnMut(FlowId)) -> bool {
+        self.flows.channels.take_news(port, each)
+    }
+
+    /// Says whether guests must kick for their channels to be polled. Returns whether one must be already.
+    pub fn set_asleep(&self, is_asleep: bool) -> bool {
+        self.flows.channels.set_asleep(is_asleep)
+    }
+
+    /// Has `send` wake each guest that must hear of news now. It returns whether it could.
+    #[inline]
+    pub fn wake_guests(&mut self, now: Instant, send: impl FnMut(PortId) -> bool) {
+        self.flows.channels.wake_guests(now, send);
+    }
+
+    /// Whether a flow's data goes to and from its guest's memory, and not in frames.
+    #[inline]
+    pub fn is_on_rings(&self, flow: FlowId) -> bool {
+        matches!(self.flows.table.state(flow), State::OnRings(_))
     }
 
     // Ports.

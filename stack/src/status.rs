@@ -77,6 +77,8 @@ pub struct Vitals {
     pub held: [u32; 2],
     /// Whether new bytes pass on unstored.
     pub cuts_through: [bool; 2],
+    /// Whether its bytes lie in the guest's socket rings, so that tcps owes none of them.
+    pub is_on_rings: bool,
     /// Towards the far end.
     pub rtt: Micros,
     /// Towards the far end, or zero while it is dormant.

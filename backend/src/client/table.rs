@@ -54,8 +54,7 @@ pub fn status(status: &Status) -> String {
     }
     row("ports", format!("{} of {} running", ports.used, ports.limit));
     status.port_errors.iter().for_each(|(name, error)| row("", format!("port {name}: {error}")));
-    let [terminated, switched] = ["terminated", "switched"].map(|mode| count(connections, mode));
-    row("connections", format!("{terminated} terminated, {switched} switched"));
+    row("connections", modes(connections));
     row("flow table", format!("{} of {}", flows.used, flows.limit));
     row("buffers", format!("{} of {}", size(buffer_bytes.used), size(buffer_bytes.limit)));
     row("addresses", status.mac_addresses.to_string());
@@ -76,6 +75,12 @@ pub fn status(status: &Status) -> String {
     lay_out(&rows)
 }
 
+pub fn modes(connections: &Counts) -> String {
+    let [terminated, switched, rings] =
+        ["terminated", "switched", "rings"].map(|mode| count(connections, mode));
+    format!("{terminated} terminated, {switched} switched, {rings} on rings")
+}
+
 pub fn ports(ports: &[Port]) -> String {
     let titles = [
         "NAME",
@@ -88,6 +93,8 @@ pub fn ports(ports: &[Port]) -> String {
         "SWITCHED",
         "DROPS",
         "SOCKET",
+        "RINGS",
+        "MODULE",
     ];
     let rows = ports.iter().map(|port| {
         [
@@ -106,6 +113,8 @@ pub fn ports(ports: &[Port]) -> String {
             count(&port.connections, "switched").to_string(),
             port.drops.values().sum::<u64>().to_string(),
             port.socket.clone(),
+            count(&port.connections, "rings").to_string(),
+            port.module.as_ref().map_or("-", |module| &module.version).into(),
         ]
     });
     align(titles, rows)

@@ -9,7 +9,7 @@ use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::{Print, Stylize};
 use crossterm::{cursor, execute, queue, terminal};
 
-use super::table::{align, count, millis, size};
+use super::table::{align, count, millis, modes, size};
 use crate::cli::Control;
 use crate::operator::flows::{Filter, Flow};
 use crate::operator::report::{Counts, Report};
@@ -40,11 +40,12 @@ pub fn run(control: &Control, interval: Duration) -> Result<()> {
         "top needs a terminal; use `tcps status` or `tcps flows` instead"
     );
     let sample = || {
-        let filter = Filter { mode: Some("terminated".into()), ..Filter::default() };
+        let flows =
+            |mode: &str| control.flows(Filter { mode: Some(mode.into()), ..Filter::default() });
         anyhow::Ok(Sample {
             at: Instant::now(),
             report: control.report()?,
-            flows: control.flows(filter)?,
+            flows: flows("terminated")?.into_iter().chain(flows("rings")?).collect(),
         })
     };
     let mut before = sample()?;
@@ -104,11 +105,10 @@ fn describe(before: &Sample, now: &Sample) -> Vec<String> {
         bits if bits >= 1e9 => format!("{:.2} Gbit/s", bits / 1e9),
         bits => format!("{:.1} Mbit/s", bits / 1e6),
     };
-    let [terminated, switched] =
-        ["terminated", "switched"].map(|mode| count(&status.connections, mode));
     let summary = format!(
-        "tcps {}  {terminated} terminated, {switched} switched  buffers {}  q quits",
+        "tcps {}  {}  buffers {}  q quits",
         status.version,
+        modes(&status.connections),
         size(status.buffer_bytes.used)
     );
 
@@ -165,6 +165,7 @@ fn describe(before: &Sample, now: &Sample) -> Vec<String> {
             [
                 flow.port.clone(),
                 bits(bytes),
+                flow.mode.clone(),
                 limit,
                 millis(flow.rtt_seconds),
                 flow.guest.to_string(),
@@ -179,7 +180,7 @@ fn describe(before: &Sample, now: &Sample) -> Vec<String> {
             ["PORT", "FROM GUEST", "TO GUEST", "PPE", "CONNS", "DROPS/S", "WEIGHT", "STATE"],
             busiest(ports),
         ),
-        align(["FLOW OF", "RATE", "LIMIT", "RTT", "GUEST", "FAR END"], busiest(flows)),
+        align(["FLOW OF", "RATE", "MODE", "LIMIT", "RTT", "GUEST", "FAR END"], busiest(flows)),
     ]
 }
 

@@ -52,6 +52,7 @@ pub struct Flags {
     ///   isolated=on|off     whether it is kept from other isolated ports [default: off]
     ///   flood=N|off         broadcasts and the like that it may send in a second [default: 5000]
     ///   admission=on|off|strict  how new connections wait under overload [default: on]
+    ///   socket-rings=on|off whether its guest's module gets connections [default: on]
     ///   coalesce=on|off     whether interrupts that can wait are merged [default: on]
     ///   large-frames=on|off whether its guest may get frames beyond the MTU [default: on]
     ///   large-datagrams=on|off  the same for UDP [default: off]

@@ -16,11 +16,12 @@ const MAX_QUEUES: u8 = 16;
 pub const DEFAULT_FLOOD: u32 = 5000;
 /// The `port` label of the uplinks' own drops.
 pub const UPLINK_NAME: &str = "uplink";
-const KEYS: [&str; 23] = [
+const KEYS: [&str; 24] = [
     "mode",
     "weight",
     "offload",
     "offload-routed",
+    "socket-rings",
     "cc",
     "queues",
     "rate",
@@ -51,6 +52,7 @@ pub struct PortSpec {
     pub weight: u32,
     pub offload: bool,
     pub offload_routed: bool,
+    pub socket_rings: bool,
     pub congestion: CongestionControl,
     pub queues: u8,
     pub rate: u64,
@@ -93,6 +95,7 @@ impl PortSpec {
             weight: 1,
             offload: true,
             offload_routed: false,
+            socket_rings: true,
             congestion: CongestionControl::Cubic,
             queues: 1,
             rate: 0,
@@ -123,6 +126,7 @@ impl PortSpec {
             "weight" => self.weight = words::number(key, value, 1..=MAX_WEIGHT)?,
             "offload" => self.offload = Word::read(key, value)?,
             "offload-routed" => self.offload_routed = Word::read(key, value)?,
+            "socket-rings" => self.socket_rings = Word::read(key, value)?,
             "cc" => self.congestion = Word::read(key, value)?,
             "queues" => self.queues = words::number(key, value, 1..=MAX_QUEUES)?,
             "rate" => self.rate = words::rate(value)?,
@@ -208,6 +212,7 @@ impl PortSpec {
             ("coalesce", self.coalesce.word().into()),
         ];
         options.extend(self.offload_routed.then(|| ("offload-routed", true.word().into())));
+        options.extend((!self.socket_rings).then(|| ("socket-rings", false.word().into())));
         options.extend((!self.large_frames).then(|| ("large-frames", false.word().into())));
         options.extend(self.isolated.then(|| ("isolated", true.word().into())));
         options.extend(self.pins.mac.map(|mac| ("mac", words::show_mac(mac))));

@@ -122,9 +122,7 @@ impl Admitter {
     pub fn observe(&mut self, now: Instant, guest: PortId, sign: Sign, frame: &Frame, count: u16) {
         match sign {
             _ if self.modes[guest.index()] != Admission::Strict => {}
-            Sign::Established => {
-                (0..count).for_each(|_| self.guards[guest.index()].on_established())
-            }
+            Sign::Established => self.on_established(guest, count),
             Sign::Answer(listener) => {
                 let listener = &mut self.listeners[place_of(guest, listener)];
                 listener.window.on_answer_before(now.0, u32::MAX);
@@ -140,6 +138,14 @@ impl Admitter {
                     self.retry_at = if listener.is_held { now } else { self.retry_at };
                 }
             }
+        }
+    }
+
+    /// Notes work that a guest has done on its established connections.
+    #[inline]
+    pub fn on_established(&mut self, guest: PortId, count: u16) {
+        if self.modes[guest.index()] == Admission::Strict {
+            (0..count).for_each(|_| self.guards[guest.index()].on_established());
         }
     }
 

@@ -16,6 +16,7 @@ use tcps_stack::{
 use super::admission::{self, Admitter};
 use super::early_fragments::{Early, EarlyFragments};
 use super::meter::Meter;
+use super::modules::Modules;
 use super::output::{BYTES_PER_UNIT, Budget, Output};
 use super::packet::{InRing, MAX_RUN_LEN, Packets, Pieces, Place, RunId, Stage};
 use super::queues::Queues;
@@ -40,6 +41,7 @@ pub struct Classifier<'s> {
     pub queues: &'s mut Queues,
     pub admitter: &'s mut Admitter,
     pub early: &'s mut EarlyFragments,
+    pub modules: &'s mut Modules,
     pub tx: &'s mut Tx,
     pub segmenter: &'s mut Segmenter,
     pub reversals: &'s mut Reversals,
@@ -74,6 +76,10 @@ impl Classifier<'_> {
         let id = match started {
             Ok(Some(id)) => id,
             Ok(None) => return Taken::none(Line::of_port(port), 1),
+            // No port would get a frame that is addressed to its own sender, as these are.
+            Err(_) if self.modules.hear(self.now, burst, self.stack, self.tx) => {
+                return Taken::none(Line::of_port(port), 1);
+            }
             Err(reason) => {
                 stats.on_dropped(port, reason, 1);
                 let has_bad_header = reason == DropReason::BadOffload;

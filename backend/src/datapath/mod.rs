@@ -13,9 +13,11 @@ mod admission;
 pub mod capture;
 mod classify;
 mod early_fragments;
+mod flow_output;
 mod handoff;
 mod large_frames;
 mod meter;
+mod modules;
 mod output;
 mod packet;
 mod process;
@@ -39,8 +41,8 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use tcps_stack::{
-    DropReason, FlowId, Instant, Leg, Limits, Membership, Micros, Offloads, PortConfig, PortId,
-    RunKey, Segmenter, Stack,
+    DropReason, FlowId, Instant, Leg, Limits, Membership, Micros, MoveBackReason, Offloads,
+    PortConfig, PortId, RunKey, Segmenter, Stack,
 };
 
 use crate::config::{Admission, Policy};
@@ -49,8 +51,10 @@ use admission::Admitter;
 use capture::Capture;
 use classify::Classifier;
 use early_fragments::EarlyFragments;
+use flow_output::FlowOutput;
 use meter::Meter;
-use output::{Budget, FlowOutput, Output};
+use modules::Modules;
+use output::{Budget, Output};
 use packet::{MAX_RUN_LEN, Packets};
 use process::{Heads, Processor, TURN_BUDGET};
 use queues::Queues;
@@ -84,6 +88,7 @@ pub struct Settings {
     /// What is owed goes ahead of every cap, since its guest is about to leave.
     pub hurries: bool,
     pub offloads_routed: bool,
+    pub allows_socket_rings: bool,
     /// Its guest may get large frames of UDP. An uplink always may.
     pub large_datagrams: bool,
     pub membership: Membership,
@@ -121,6 +126,7 @@ pub struct Shard {
     queues: Queues,
     admitter: Admitter,
     early: EarlyFragments,
+    modules: Modules,
     tx: Tx,
     meter: Meter,
     stats: Stats,
@@ -156,6 +162,7 @@ impl Shard {
                 admitter: Admitter::new(),
                 tx: Tx::new(place, shared, outboxes),
                 early: EarlyFragments::new(),
+                modules: Modules::new(),
                 meter: Meter::new(),
                 stats: Stats::new(),
                 segmenter: Segmenter::default(),
@@ -194,6 +201,7 @@ impl Shard {
             classifier.take(burst, stats, meter)
         });
         classifier.expire_early(stats);
+        let received = received + self.poll_channels(&clock);
         let has_reviewed = self.stack.review_filters(now);
         if has_reviewed {
             self.meter.end_lap(clock());
@@ -228,6 +236,7 @@ impl Shard {
         self.end_lap_if_any(&clock);
         self.rx.release(now, &mut self.packets, &self.queues, &mut self.meter);
         self.end_lap_if_any(&clock);
+        self.modules.wake(now, &mut self.stack, &mut self.tx, &mut self.stats);
         self.tx.flush_guests(now);
         if !self.meter.unflushed.is_empty() {
             self.meter.end_lap(clock());
@@ -239,6 +248,26 @@ impl Shard {
         // One port's costly ring must not shorten the others' turns.
         self.settle(end, end - sorted - strain, work);
         if is_idle { 0 } else { (end - start).max(1) }
+    }
+
+    /// Makes the flows runnable that guests have news for on their socket rings. Returns how many guests had any.
+    #[inline]
+    fn poll_channels(&mut self, clock: &impl Fn() -> u64) -> usize {
+        let mut count = 0;
+        for &port in self.stack.channels() {
+            let wake = |flow| {
+                self.queues.wake_flow(&self.stack, flow, Leg::Guest);
+                self.reversals.note(port, true);
+                self.admitter.on_established(port, 1);
+            };
+            if !self.meter.is_barred(port) && self.stack.poll_channel(port, wake) {
+                self.meter.lap.add(port, 1);
+                self.meter.hold_liable(port);
+                self.meter.end_lap(clock());
+                count += 1;
+            }
+        }
+        count
     }
 
     #[inline]
@@ -259,6 +288,7 @@ impl Shard {
             queues: &mut self.queues,
             admitter: &mut self.admitter,
             early: &mut self.early,
+            modules: &mut self.modules,
             tx: &mut self.tx,
             segmenter: &mut self.segmenter,
             reversals: &mut self.reversals,
@@ -309,7 +339,7 @@ impl Shard {
     /// nothing to do for `quiet`.
     pub fn arm(&mut self, quiet: Duration) -> Duration {
         // A turn that has served nothing may still have unblocked some queues.
-        if self.queues.has_runnable() {
+        if self.queues.has_runnable() || self.stack.set_asleep(true) {
             return Duration::ZERO;
         }
         let pause =
@@ -322,6 +352,7 @@ impl Shard {
     }
 
     pub fn disarm(&mut self) {
+        self.stack.set_asleep(false);
         self.rx.disarm();
         self.tx.disarm(self.queues.awaited());
     }
@@ -347,6 +378,10 @@ impl Shard {
         self.stack.set_membership(self.now, id, &settings.membership);
         self.stack.configure(self.now, id, settings.stack);
         self.stack.set_offload_routed(id, settings.offloads_routed);
+        self.modules.0[id.index()].is_allowed = settings.allows_socket_rings;
+        if !settings.allows_socket_rings || settings.coalesces != self.tx[id].coalesces {
+            self.stack.close_channel(self.now, id, MoveBackReason::Drained);
+        }
         self.queues.set_port_weight(id, settings.weight);
         self.meter.set_weight(id, if self.queues.has_weights() { settings.weight } else { 1 });
         let admission = if self.queues.has_weights() { settings.admission } else { Admission::Off };
@@ -417,6 +452,8 @@ impl Shard {
     }
 
     fn replace(&mut self, id: PortId, new: Devices) -> (Devices, bool) {
+        self.stack.close_channel(self.now, id, MoveBackReason::Device);
+        self.modules.0[id.index()].registration = None;
         for doorbell in self.rx.doorbells(id).chain(self.tx.doorbells(id)) {
             // It fails only for a doorbell that could not be watched.
             let _ = self.doorbells.delete(doorbell);
@@ -451,6 +488,7 @@ impl Shard {
             sum.running += self.rx.inspect(*id, traffic);
             traffic.drops[DropReason::Refused as usize] += self.tx.take_refused(*id);
             sum.traffic.merge(traffic);
+            sum.module = sum.module.or(self.modules.0[id.index()].registration);
             sum.tcp.merge(self.stack.counters(*id));
             sum.buffer_bytes += self.stack.buffer_bytes(*id);
         }

@@ -4,10 +4,7 @@
 //! Everything that a shard sends passes here, be it switched or made by the stack. Each call either
 //! gets something done, or says with a [`Stop`] why the queue's oldest frame has to stay.
 
-use tcps_stack::{
-    DropReason, Frame, Full, HEAD_LEN, Instant, Links, MAX_PIECES, Micros, Offload, PortId,
-    Segmenter,
-};
+use tcps_stack::{DropReason, Frame, HEAD_LEN, Instant, Offload, PortId, Segmenter};
 
 use super::large_frames::Sender;
 use super::meter::Meter;
@@ -94,6 +91,25 @@ impl Output<'_> {
         Ok(())
     }
 
+    /// The same for a frame that goes into a socket ring, and so needs no room in its port.
+    #[inline]
+    pub fn check_caps(&self, from: PortId, to: PortId) -> Result<(), Resource> {
+        let is_shaped = self.tx[from].is_shaped || self.tx[to].is_shaped;
+        if is_shaped { self.check(Some(from), to) } else { Ok(()) }
+    }
+
+    /// Counts and charges such a frame as if it had been sent.
+    #[inline]
+    pub fn on_put_in_ring(&mut self, from: PortId, to: PortId, frame: &Frame, body: Spans) {
+        let frames = &[Outgoing { offload: frame.offload(), head: frame.head(), body }];
+        self.stats.on_sent(self.now, to, frames);
+        for (port, resource) in [(from, Resource::From(from)), (to, Resource::To(to))] {
+            if self.tx[port].is_shaped {
+                self.charge(resource, frames, true);
+            }
+        }
+    }
+
     /// The most bytes that should go from one port to another at once.
     #[inline]
     pub fn burst(&self, from: PortId, to: PortId) -> u32 {
@@ -125,7 +141,7 @@ impl Output<'_> {
     }
 
     #[inline(always)]
-    fn put_as(
+    pub(super) fn put_as(
         &mut self,
         from: Option<PortId>,
         sender: Option<Sender>,
@@ -265,92 +281,5 @@ impl Output<'_> {
             shaper.charge(self.now, bytes);
             shaper.advance(self.tx.place.index, bytes, weight);
         }
-    }
-}
-
-/// The way out for the frames that the stack makes for one flow.
-pub struct FlowOutput<'o, 's> {
-    output: &'o mut Output<'s>,
-    /// The flow's ports, by leg, and its VLAN tag.
-    ports: [PortId; 2],
-    tag: u16,
-    /// For the next frame; see [`Links::allow_gap`].
-    gap: Micros,
-    /// What has stopped it, by leg.
-    pub blocked: [Option<Resource>; 2],
-}
-
-impl<'o, 's> FlowOutput<'o, 's> {
-    #[inline]
-    pub fn new(output: &'o mut Output<'s>, (ports, tag): ([PortId; 2], u16)) -> Self {
-        Self { output, ports, tag, gap: 0, blocked: [None; 2] }
-    }
-
-    fn source(&self, to: PortId) -> PortId {
-        self.ports[usize::from(to == self.ports[0])]
-    }
-}
-
-impl Links for FlowOutput<'_, '_> {
-    fn send(
-        &mut self,
-        to: PortId,
-        mut offload: Offload,
-        head: &[u8],
-        body: &[&[u8]],
-    ) -> Result<(), Full> {
-        let (from, gap) = (Some(self.source(to)), std::mem::take(&mut self.gap));
-        // An ACK goes ahead of the queues that wait. It is paid for all the same.
-        let goes_ahead = body.is_empty() || self.output.tx[self.ports[0]].hurries;
-        let outcome =
-            if goes_ahead { Ok(()) } else { self.output.check(from, to) }.and_then(|()| {
-                let spans: arrayvec::ArrayVec<_, MAX_PIECES> =
-                    body.iter().map(|&it| Span::from(it)).collect();
-                let (mut head, mut finished) = (head, None);
-                if !self.output.tx[to].offloads.accept(offload) {
-                    let finished = &mut finished.insert([0; HEAD_LEN])[..head.len()];
-                    finished.copy_from_slice(head);
-                    offload = offload.finish_checksum(finished, body);
-                    head = finished;
-                }
-                let frames = &[Outgoing { offload, head, body: Spans::new(&spans) }];
-                self.output.put_as(
-                    from,
-                    Some(Sender::Stack),
-                    Batch { to, tag: self.tag, gap, frames },
-                )
-            });
-        outcome.map(drop).map_err(|resource| {
-            self.blocked[usize::from(to != self.ports[0])] = Some(resource);
-            Full
-        })
-    }
-
-    fn allow_gap(&mut self, gap: Micros) {
-        self.gap = gap;
-    }
-
-    fn set_tag(&mut self, tag: u16) {
-        self.tag = tag;
-    }
-
-    fn burst(&self, to: PortId) -> u32 {
-        match self.output.tx[to].large_frames.are_allowed(self.output.now, Sender::Stack) {
-            true => self.output.burst(self.source(to), to),
-            false => 0,
-        }
-    }
-
-    fn most_segments(&self, to: PortId) -> u32 {
-        self.output.tx[to].nic_segments.unwrap_or(u32::MAX)
-    }
-
-    fn is_contended(&self, to: PortId) -> bool {
-        self.ports.iter().any(|&port| self.output.tx[port].is_shaped)
-            || self.output.queues.is_awaited(Resource::To(to))
-    }
-
-    fn is_alive(&self, to: PortId) -> bool {
-        self.output.tx[to].home.is_some() && !self.output.tx[to].is_stalled(self.output.now)
     }
 }

@@ -8,12 +8,13 @@
 use arrayvec::ArrayVec;
 use tcps_sched::{QueueId, Turn};
 use tcps_stack::{
-    DropReason, FlowId, FlowStatus, PortId, Route, RunKey, SharedQueue, Socket, Stack, Target,
+    DropReason, FlowId, FlowStatus, Leg, PortId, Route, RunKey, SharedQueue, Socket, Stack, Target,
     Verdict,
 };
 
 use super::admission::Admitter;
-use super::output::{BYTES_PER_UNIT, Budget, FlowOutput, Output, Stop};
+use super::flow_output::FlowOutput;
+use super::output::{BYTES_PER_UNIT, Budget, Output, Stop};
 use super::packet::{MAX_RUN_LEN, Packets, Pieces, Place, Run, RunId, Stage};
 use super::queues;
 use super::resource::Resource;
@@ -123,7 +124,14 @@ impl Processor<'_> {
         }
 
         if matches!(run.stage, Stage::Admitted | Stage::Sorted) {
+            let guest = ring_owner(self.stack, &run.route);
+            if let Some(guest) = guest.filter(|_| !run.frame.is_bare_segment()) {
+                output.check_caps(run.route.ingress, guest).map_err(Stop::Blocked)?;
+            }
             let verdict = handle(run, body, self.stack, self.admitter, output)?;
+            if let (Some(guest), Verdict::Consumed) = (guest, verdict) {
+                output.on_put_in_ring(run.route.ingress, guest, &run.frame, body);
+            }
             if run.route.target == Target::Flood {
                 ask_for_groups(self.stack, run.route.ingress, output);
             }
@@ -215,12 +223,20 @@ impl Processor<'_> {
     fn transmit(&mut self, flow: FlowId) -> (FlowStatus, [Option<Resource>; 2]) {
         let (now, Budget { allowance, cost, .. }) = (self.output.now, self.output.budget);
         let mut links = FlowOutput::new(&mut self.output, self.stack.tagged_path(flow));
+        links.is_on_rings = self.stack.is_on_rings(flow);
         let status =
             self.stack.transmit(now, flow, allowance.max(cost) * BYTES_PER_UNIT, &mut links);
         let blocked = links.blocked;
         self.output.budget.charge(status.frames as usize, status.bytes as usize);
         (status, blocked)
     }
+}
+
+/// The guest into whose socket ring a frame goes, if it does.
+#[inline]
+fn ring_owner(stack: &Stack, route: &Route) -> Option<PortId> {
+    matches!(route.socket, Socket::Flow(flow, Leg::Wire) if stack.is_on_rings(flow))
+        .then_some(route.owner)
 }
 
 /// Does the protocol work of a run's first frame.

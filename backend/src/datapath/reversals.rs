@@ -1,7 +1,7 @@
 //! Notices requests and answers, in traffic of any kind: a guest sends after it has received, or
 //! receives after it has sent. Bare ACKs do not count, so a stream has none.
 
-use tcps_stack::{Frame, MAX_PORTS, Route, Target};
+use tcps_stack::{Frame, MAX_PORTS, PortId, Route, Target};
 
 pub struct Reversals {
     /// By guest: whether it has sent last.
@@ -18,10 +18,15 @@ impl Reversals {
         if frame.is_bare_segment() {
             return;
         }
-        for (port, speaks) in [(route.ingress, true), (to, false)] {
-            let had_spoken = std::mem::replace(&mut self.has_spoken[port.index()], speaks);
-            self.has_any |= had_spoken != speaks && !port.is_uplink();
-        }
+        self.note(route.ingress, true);
+        self.note(to, false);
+    }
+
+    /// A port `speaks`, or is spoken to.
+    #[inline]
+    pub fn note(&mut self, port: PortId, speaks: bool) {
+        let had_spoken = std::mem::replace(&mut self.has_spoken[port.index()], speaks);
+        self.has_any |= had_spoken != speaks && !port.is_uplink();
     }
 
     /// Whether there has been one since the last call.

@@ -7,6 +7,7 @@ use tcps_stack::{
 use super::capture::Capture;
 use crate::dev::held::Held;
 use crate::dev::queue::Outgoing;
+use crate::dev::virtio::handshake::Registration;
 
 /// The names of the classes, in the order of `as usize`.
 pub const CLASSES: [&str; 3] = ["forwarding", "control", "ready"];
@@ -94,6 +95,15 @@ impl Stats {
         }
     }
 
+    /// Counts a frame that tcps has made of a guest's socket ring, as if the guest had sent it.
+    #[inline]
+    pub fn on_taken(&mut self, now: Instant, port: PortId, frame: &Outgoing) {
+        self.ports[port.index()].received.add(1, frame.len() as u64);
+        if let Some(capture) = &mut self.captures[port.index()] {
+            capture.record(now, false, frame);
+        }
+    }
+
     pub fn on_dropped(&mut self, port: PortId, reason: DropReason, count: u16) {
         self.ports[port.index()].drops[reason as usize] += u64::from(count);
     }
@@ -106,6 +116,7 @@ pub struct PortStats {
     pub traffic: Traffic,
     pub tcp: PortCounters,
     pub buffer_bytes: u64,
+    pub module: Option<Registration>,
 }
 
 /// Sums over the shards.

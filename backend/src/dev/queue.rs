@@ -10,6 +10,7 @@ use tcps_stack::{DropReason, Instant, Micros, Offload, Offloads, PortId, Route};
 
 use super::held::Held;
 use super::span::{Span, Spans};
+use super::virtio::handshake::Handshake;
 
 /// Why a device has stopped working.
 pub type Fault = &'static str;
@@ -61,6 +62,14 @@ pub trait RxQueue: Wakeup + Send {
     fn envelope(&self, _number: u32) -> Option<(Envelope, u16)> {
         None
     }
+
+    /// If a guest sends on it.
+    fn handshake(&self) -> Option<&Handshake> {
+        None
+    }
+
+    /// Gives that guest's kernel the answer to a frame that is held.
+    fn answer(&self, _number: u32, _answer: u32) {}
 
     /// A frame's virtio header has turned out to contradict it.
     fn reject_header(&mut self) {}

@@ -9,6 +9,7 @@
 use std::marker::PhantomData;
 use std::mem::MaybeUninit;
 use std::ptr;
+use std::sync::atomic::AtomicU8;
 
 use tcps_stack::Payload;
 
@@ -37,6 +38,13 @@ impl<'a> From<&'a [u8]> for Span<'a> {
     #[inline]
     fn from(bytes: &'a [u8]) -> Self {
         Self { start: bytes.as_ptr(), len: bytes.len(), memory: PhantomData }
+    }
+}
+
+impl<'a> From<&'a [AtomicU8]> for Span<'a> {
+    #[inline]
+    fn from(bytes: &'a [AtomicU8]) -> Self {
+        Self { start: bytes.as_ptr().cast(), len: bytes.len(), memory: PhantomData }
     }
 }
 

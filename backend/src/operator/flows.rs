@@ -29,11 +29,11 @@ pub struct Flow {
     pub far: SocketAddr,
     /// `opening`, `open`, `half_closed`, `closing`, `handing_back` or `resetting`.
     pub state: String,
-    /// `terminated` or `switched`, and why it is or will be switched.
+    /// `terminated`, `switched` or `rings`, and why it is or will be switched.
     pub mode: String,
     pub reason: Option<String>,
     pub weight: u32,
-    /// The rest is known of terminated connections only.
+    /// The rest is not known of switched connections.
     pub rtt_seconds: Option<f64>,
     pub cwnd_bytes: Option<u32>,
     pub retransmits: Option<u32>,
@@ -102,12 +102,17 @@ fn describe(port: &str, FlowRow { view, weight, wait }: &FlowRow, leg: Leg) -> F
         (_, Some(Limit::Wire)) => "wire",
         (_, None) => "idle",
     });
+    let mode = match vitals {
+        Some(vitals) if vitals.is_on_rings => "rings",
+        Some(_) => "terminated",
+        None => "switched",
+    };
     Flow {
         port: port.to_owned(),
         guest: view.ends[leg],
         far: view.ends[leg.other()],
         state: state.into(),
-        mode: if vitals.is_some() { "terminated" } else { "switched" }.into(),
+        mode: mode.into(),
         reason: reason.map(|reason| reason.label().into()),
         weight: *weight,
         rtt_seconds: vitals

@@ -14,17 +14,18 @@ type Labelled<T> = (&'static str, &'static str, &'static str, fn(&T) -> &Counts)
 type Plain<T> = (&'static str, &'static str, fn(&T) -> f64);
 
 #[rustfmt::skip]
-const PORT_COUNTS: [Labelled<Port>; 6] = [
+const PORT_COUNTS: [Labelled<Port>; 7] = [
     ("tcps_port_frames_total", "Frames through a guest's rings.", "direction", |port| &port.frames),
     ("tcps_port_bytes_total", "Bytes of those frames.", "direction", |port| &port.bytes),
     ("tcps_tcp_terminated_bytes_total", "Payload that tcps itself acknowledged.", "direction", |port| &port.terminated_bytes),
     ("tcps_tcp_connections", "Open connections.", "mode", |port| &port.connections),
     ("tcps_tcp_retransmits_total", "Segments that tcps sent again.", "leg", |port| &port.retransmits),
     ("tcps_tcp_switched_total", "Connections left to their ends.", "reason", |port| &port.switched),
+    ("tcps_tcp_moves_back_total", "Connections that have left the guest's socket rings.", "reason", |port| &port.moves_back),
 ];
 
 #[rustfmt::skip]
-const PORTS: [Plain<Port>; 9] = [
+const PORTS: [Plain<Port>; 10] = [
     ("tcps_port_up", "Whether the guest's device is running.", |port| (port.state == "running").into()),
     ("tcps_port_error", "Whether `tcps status` names something that is wrong with the port.", |port| port.error.is_some().into()),
     ("tcps_port_recoveries_total", "Times that the port has run again after it had failed.", |port| port.recoveries as f64),
@@ -33,6 +34,7 @@ const PORTS: [Plain<Port>; 9] = [
     ("tcps_port_ppe_seconds_total", "The PPEs' time that the port has paid for.", |port| port.ppe_seconds),
     ("tcps_port_buffer_bytes", "The port's part of the buffer pool.", |port| port.buffer_bytes as f64),
     ("tcps_tcp_takeovers_total", "Connections taken over.", |port| port.takeovers as f64),
+    ("tcps_tcp_moves_in_total", "Connections that have moved to the guest's socket rings.", |port| port.moves_in as f64),
     ("tcps_tcp_timeouts_total", "Connections given up because an end stopped answering.", |port| port.timeouts as f64),
 ];
 
@@ -174,6 +176,10 @@ impl Families {
                 &[owner, ("namespace", namespace), ("pod", pod)],
                 1.0,
             );
+        }
+        if let Some(module) = &port.module {
+            let labels = [owner, ("version", &module.version)];
+            self.add("tcps_port_module_info", "The guest's module for socket rings.", &labels, 1.0);
         }
         let Some(own) = &port.filter else { return };
         self.add_tables(owner, own, &FILTERS, &[]);

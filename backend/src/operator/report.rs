@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use tcps_stack::{Direction, DropReason, Instant, Leg, SwitchReason};
+use tcps_stack::{Direction, DropReason, Instant, Leg, MoveBackReason, PortCounters, SwitchReason};
 
 use crate::config::{DEFAULT_NETWORK, Word, show_rule};
 use crate::control::manager::PortManager;
@@ -158,6 +158,20 @@ pub struct Port {
     pub filter: Option<Filter>,
     /// As `NAMESPACE/NAME`.
     pub pod: Option<String>,
+    /// Its guest's module for socket rings, while that is loaded.
+    pub module: Option<Module>,
+    /// Connections that have moved to socket rings, and those that have moved back, by reason.
+    #[serde(default)]
+    pub moves_in: u64,
+    #[serde(default)]
+    pub moves_back: Counts,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Module {
+    pub version: String,
+    /// The newest layout of the rings that it knows.
+    pub layout: u8,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -188,9 +202,9 @@ pub fn report(manager: &PortManager) -> Result<Report> {
     let (uplinks, guests) = stats.ports.split_at(manager.uplinks.len());
     let (limits, shards, usage) =
         (manager.process.limits, manager.engine.shards() as u64, stats.usage);
-    let total = |count: fn(&PortStats) -> u32| {
-        guests.iter().map(|(_, stats)| u64::from(count(stats))).sum()
-    };
+    let running = guests.iter().filter(|(_, stats)| stats.running > 0).count() as u64;
+    let mut tcp = PortCounters::default();
+    guests.iter().for_each(|(_, stats)| tcp.merge(&stats.tcp));
     let ppe = |ppe: crate::ppe::PpeStats| Ppe {
         cpu: ppe.cpu,
         busy_seconds: ppe.busy_nanos as f64 / 1e9,
@@ -225,11 +239,8 @@ pub fn report(manager: &PortManager) -> Result<Report> {
             .zip(uplinks)
             .map(|(uplink, (_, stats))| describe_uplink(uplink, stats))
             .collect(),
-        ports: Fill { used: total(|port| port.running.min(1)), limit: guests.len() as u64 },
-        connections: connections(
-            total(|port| port.tcp.terminated),
-            total(|port| port.tcp.switched),
-        ),
+        ports: Fill { used: running, limit: guests.len() as u64 },
+        connections: connections(&tcp),
         flows: Fill { used: usage.flows.into(), limit: shards * u64::from(limits.flows) },
         buffer_bytes: Fill { used: usage.buffer_bytes, limit: shards * limits.buffer_bytes },
         mac_addresses: usage.macs.into(),
@@ -293,7 +304,7 @@ fn describe(port: &crate::port::handle::Port, stats: &PortStats, now: Instant) -
             tcp.terminated_bytes[Leg::Guest],
             tcp.terminated_bytes[Leg::Wire],
         ),
-        connections: connections(tcp.terminated.into(), tcp.switched.into()),
+        connections: connections(tcp),
         retransmits: counts([
             ("guest", tcp.retransmits[Leg::Guest]),
             ("wire", tcp.retransmits[Leg::Wire]),
@@ -320,6 +331,14 @@ fn describe(port: &crate::port::handle::Port, stats: &PortStats, now: Instant) -
         trunk: spec.trunk_ranges(),
         isolated: spec.isolated,
         pod: spec.pod,
+        module: stats.module.map(|module| Module {
+            version: module.release.map(|part| part.to_string()).join("."),
+            layout: module.layout,
+        }),
+        moves_in: tcp.moves_in,
+        moves_back: counts(
+            MoveBackReason::ALL.iter().map(|reason| reason.label()).zip(tcp.moves_back),
+        ),
         filter: spec.filter.zip(filter).map(|(name, it)| describe_filter(name, &it.filter, now)),
     }
 }
@@ -351,8 +370,10 @@ fn histogram(times: &tcps_stack::Histogram) -> Histogram {
     Histogram { buckets, count: times.counts.iter().sum(), sum_seconds: times.micros as f64 / 1e6 }
 }
 
-fn connections(terminated: u64, switched: u64) -> Counts {
-    counts([("terminated", terminated), ("switched", switched)])
+fn connections(tcp: &PortCounters) -> Counts {
+    let modes =
+        [("terminated", tcp.terminated), ("switched", tcp.switched), ("rings", tcp.on_rings)];
+    counts(modes.map(|(mode, count)| (mode, count.into())))
 }
 
 fn drops(stats: &PortStats) -> Counts {

@@ -63,6 +63,7 @@ impl State {
             coalesces: self.spec.coalesce,
             hurries: self.migrating,
             offloads_routed: self.spec.offload_routed,
+            allows_socket_rings: self.spec.socket_rings,
             cuts_all: !self.spec.large_frames,
             large_datagrams: self.spec.large_datagrams,
             nic_segments: None,

@@ -1,20 +1,24 @@
-//! `make demo`: a real guest behind tcps, beside the same guest behind a kernel bridge. It measures some
-//! of the benchmark's loads, in the same way.
+//! `make demo`: a real guest behind a kernel bridge, behind tcps, and behind tcps with the module for
+//! socket rings. It measures some of the benchmark's loads, in the same way.
 
 use anyhow::Result;
-use tcps_guest_tests::programs::{LOADS, Program, Stage};
+use tcps_guest_tests::programs::{SIX_LOADS, Stage};
 use tcps_guest_tests::{
     Backend, Family, Host, Qemu, QemuOptions, Testbed, Version, Wire, built, spread, transfer,
 };
 
 const CHECKED_BYTES: u64 = 32 << 20;
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 3;
 
-fn start(name: &str, backend: Backend) -> Result<(Stage, Testbed)> {
+fn start(name: &str, backend: Backend, has_module: bool) -> Result<(Stage, Testbed)> {
     println!("==> {name}: booting a guest under QEMU, on a private network");
     let bed = Testbed::without_capture(backend, Wire::Veth)?;
-    let options =
-        QemuOptions { version: Version::Ten, device: ",rx_queue_size=1024", ..Default::default() };
+    let options = QemuOptions {
+        version: Version::Ten,
+        device: ",rx_queue_size=1024",
+        has_module,
+        ..Default::default()
+    };
     let stage = Stage::with_qemu(|| Qemu::boot(&bed, 1, options))?;
     let (guest, far): (&dyn Host, &dyn Host) = (stage.guest.host(), &bed.far);
     for (way, from, to) in [("from", guest, far), ("to", far, guest)] {
@@ -25,29 +29,35 @@ fn start(name: &str, backend: Backend) -> Result<(Stage, Testbed)> {
 }
 
 fn main() -> Result<()> {
-    let mut sides = [start("tcps", Backend::TCPS)?, start("kernel bridge", Backend::Bridge)?];
-    println!("==> Requests a second under wrk, as medians of {ROUNDS} interleaved runs\n");
+    let mut sides = [
+        start("kernel bridge", Backend::Bridge, false)?,
+        start("tcps", Backend::TCPS, false)?,
+        start("tcps with the module", Backend::TCPS, true)?,
+    ];
     println!(
-        "{:<34}{:>8}{:>8}   ratio (least to most)",
-        "the guest's work ×connections", "tcps", "bridge"
+        "==> Requests a second, as medians of {ROUNDS} interleaved runs, and their ratios to the bridge (least to most)\n"
     );
-    for load in LOADS.iter().filter(|load| load.program == Program::Nginx && load.bytes >= 64 << 10)
-    {
-        for (stage, bed) in &mut sides {
-            stage.prepare(bed, load)?;
+    println!(
+        "{:<32}{:>8}{:>8}{:>31}",
+        "the guest's work ×connections", "bridge", "tcps", "with module"
+    );
+    for load in &SIX_LOADS {
+        let mut expected = [0.0; 3];
+        for ((stage, bed), rate) in sides.iter_mut().zip(&mut expected) {
+            *rate = stage.prepare(bed, load)?;
         }
-        let mut pairs = [[0.0; 2]; ROUNDS];
-        for (round, pair) in pairs.iter_mut().enumerate() {
-            for side in [round % 2, 1 - round % 2] {
-                pair[side] = sides[side].0.run(&sides[side].1, load, 0.0, None)?.rate;
+        let mut runs = [[0.0; 3]; ROUNDS];
+        for (round, rates) in runs.iter_mut().enumerate() {
+            for side in (round..round + 3).map(|side| side % 3) {
+                rates[side] = sides[side].0.run(&sides[side].1, load, expected[side], None)?.rate;
             }
         }
-        let [ours, theirs] = [0, 1].map(|side| spread(pairs.iter().map(|pair| pair[side]))[1]);
-        let [least, median, most] = spread(pairs.iter().map(|pair| pair[0] / pair[1]));
-        println!(
-            "{:<34}{ours:>8.0}{theirs:>8.0}   {median:.2}× ({least:.2} to {most:.2})",
-            load.to_string()
-        );
+        let rate = |side: usize| spread(runs.iter().map(|rates| rates[side]))[1];
+        let [plain, rings] = [1, 2].map(|side| {
+            let [least, median, most] = spread(runs.iter().map(|rates| rates[side] / rates[0]));
+            format!("{:>8.0}  {median:.2}× ({least:.2} to {most:.2})", rate(side))
+        });
+        println!("{:<32}{:>8.0}{plain:<31}{rings}", load.to_string(), rate(0));
     }
     println!(
         "\nThe guest's CPU is emulated. `make bench` has more loads, and a guest at native speed. To attach your own guest:\n\n  \

@@ -1,6 +1,7 @@
 //! A vhost-user frontend that plays the virtio-net driver.
 
 mod frontend;
+pub mod module;
 
 use std::fs::File;
 use std::os::fd::{AsRawFd, BorrowedFd};

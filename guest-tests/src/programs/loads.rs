@@ -57,6 +57,15 @@ pub const LOADS: [Load; 14] = [
     asked(Program::Postgres, Work::Select, 100, 1),
 ];
 
+pub const SIX_LOADS: [Load; 6] = [
+    served(Program::Nginx, Work::Get, 1 << 10, 64),
+    served(Program::Nginx, Work::Get, 64 << 10, 64),
+    served(Program::Nginx, Work::Get, 1 << 20, 4),
+    served(Program::Redis, Work::Get, 100, 1),
+    served(Program::Redis, Work::Get, 100, 50),
+    served(Program::Redis, Work::Set, 64 << 10, 1),
+];
+
 impl Load {
     /// Whether its generator can keep to a rate.
     pub fn can_pace(&self) -> bool {

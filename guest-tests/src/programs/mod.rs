@@ -7,6 +7,6 @@ mod server;
 mod stage;
 
 pub use client::Outcome;
-pub use loads::{LOADS, Load, Program};
+pub use loads::{LOADS, Load, Program, SIX_LOADS};
 pub use paced::PacedClient;
 pub use stage::{Guest, Stage};

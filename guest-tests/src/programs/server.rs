@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 
-use super::loads::{LOADS, Program};
+use super::loads::{LOADS, Program, SIX_LOADS};
 use crate::{Family, Host, Job, serve_files, target_directory};
 
 /// PostgreSQL refuses to be root, but must reach files that only root may.
@@ -17,7 +17,7 @@ pub fn start(program: Program, host: &dyn Host, helper: &dyn Host) -> Result<Job
     let (script, sign) = match program {
         Program::Nginx => {
             fs::create_dir_all(lab.path("pages"))?;
-            for load in LOADS.iter().filter(|load| load.program == program) {
+            for load in LOADS.iter().chain(&SIX_LOADS).filter(|load| load.program == program) {
                 fs::write(lab.path(&format!("pages/{}", load.bytes)), vec![b'x'; load.bytes as usize])?;
             }
             return serve_files(host);

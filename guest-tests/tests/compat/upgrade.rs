@@ -130,3 +130,22 @@ fn a_guest_of_the_distributions_qemu_with_two_queues_survives_the_upgrade() {
 fn a_guest_of_qemu_10_with_two_queues_survives_the_upgrade() {
     [Signal::SIGKILL, Signal::SIGTERM].into_iter().for_each(|it| upgrade_under(Version::Ten, it));
 }
+
+/// The release knows no socket rings, so the guest takes its connections back by itself.
+#[test]
+fn connections_on_rings_survive_a_downgrade_to_the_release_and_the_way_back() {
+    let mut bed = testbed(&built("tcps").unwrap(), Wire::Veth, CONFIGURATION, ADDED_PORT);
+    let guest = Qemu::boot(&bed, 1, QemuOptions::for_module()).unwrap();
+    let mut loads = Vec::new();
+    for signal in [Signal::SIGKILL, Signal::SIGTERM] {
+        loads.push(Verification::between(&bed.far, &guest, 3).unwrap());
+        wait_until("rings", 120, || Ok(bed.tcps().flows("--mode rings")?.len() >= 3)).unwrap();
+        bed.tcps_mut().end(signal).unwrap();
+        bed.adopt(Tcps::start_program(&released_tcps(), &bed.lab, &bed.host, &[], RUN).unwrap());
+        let sent = || bed.tcps().metric("tcps_port_bytes_total", &["vm1", "from_guest"]);
+        wait_until("traffic", 120, || Ok(sent()? > 1_000_000)).unwrap();
+        loads.drain(..).for_each(|load| load.finish().unwrap());
+        bed.tcps_mut().end(Signal::SIGTERM).and_then(|_| bed.start(RUN)).unwrap();
+    }
+    bed.tcps().wait_for_module().and_then(|()| guest.check_kernel()).unwrap();
+}

@@ -119,7 +119,7 @@ fn a_megabyte_passes_when_the_guest_has_started_to_send_by_a_nic_on_another_port
         let (guest, far) = (&scene.guest, &scene.bed.far);
         let _nic = scene.bed.second_nic(2, guest).unwrap();
         // Without ARP, the second NIC cannot tell the far host of itself.
-        guest.namespace.sh("ip link set eth1 arp off up").unwrap();
+        guest.sh("ip link set eth1 arp off up").unwrap();
         let mac = topology::mac(far).unwrap();
         topology::for_each_family(guest, |family| {
             format!("neigh replace {} lladdr {mac} dev eth1", far.ip(family))

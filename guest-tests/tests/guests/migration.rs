@@ -1,85 +1,18 @@
 //! A guest that moves between two hosts, pauses, or is saved to a file.
 
 use tcps_guest_tests::frames::Station;
+use tcps_guest_tests::two_hosts::{CONNECTIONS, Hosts, wait_for_status};
 use tcps_guest_tests::*;
-
-const CONNECTIONS: usize = 2;
-
-/// Two VM hosts, each with its own tcps, and the far host, on one switch.
-struct Hosts {
-    bed: Testbed,
-    tcps: [Tcps; 2],
-    labs: [Lab; 2],
-}
-
-impl Hosts {
-    fn new() -> Self {
-        let bed = Testbed::bare(Backend::TCPS, Wire::Veth).unwrap();
-        bed.host
-            .sh("ip link add br0 up type bridge mcast_snooping 0; ip link set uplink master br0")
-            .unwrap();
-        let labs = [bed.lab.clone(), Lab::new().unwrap()];
-        let tcps = [0, 1].map(|side| {
-            let host = Netns::new().unwrap();
-            host.connect("nic", &bed.host, &format!("host{side}"))
-                .and_then(|()| host.sh("ip link set nic up"))
-                .unwrap();
-            bed.host.sh(&format!("ip link set host{side} master br0 up")).unwrap();
-            // The port has the name that libvirt's hook would give it.
-            // The cap keeps bytes owed, and leaves the CPUs time for the migration.
-            Tcps::start(&labs[side], &host, "--uplink nic --port vm-000101=vm1.sock,rate=100mbit")
-                .unwrap()
-        });
-        Self { bed, tcps, labs }
-    }
-
-    fn boot(&self, options: QemuOptions) -> Qemu {
-        let memory = "-m 192M -object memory-backend-memfd,id=m,size=192M,share=on -machine memory-backend=m";
-        Qemu::boot(&self.bed, 1, QemuOptions { boot: Boot::Alone, memory, ..options }).unwrap()
-    }
-
-    /// Starts connections, and waits until they are terminated on one side.
-    fn load(&self, side: usize) -> Verification {
-        let before = self.tcps[side].metric("tcps_tcp_terminated_bytes_total", &[]).unwrap();
-        let load =
-            Verification::start(&self.bed.far, (Station::guest(1).1, 7).into(), CONNECTIONS, "")
-                .unwrap();
-        wait_until("traffic", 60, || {
-            Ok(self.tcps[side].metric("tcps_tcp_terminated_bytes_total", &[])? > before + 500_000)
-        })
-        .unwrap();
-        load
-    }
-
-    fn wait_for_terminated(&self, count: usize) {
-        wait_until("the connections", 60, || {
-            Ok(self.tcps[0].metric("tcps_tcp_connections", &["terminated"])? == count as u64)
-        })
-        .unwrap();
-    }
-}
-
-fn wait_for_status(guest: &Qemu, question: &str, answer: &str) {
-    wait_until(answer, 120, || Ok(guest.order(question)?.contains(answer)))
-        .unwrap_or_else(|_| panic!("{}", guest.order(question).unwrap()));
-}
 
 #[test]
 fn a_guest_migrates_back_and_forth_ten_times_during_transfers() {
-    let hosts = Hosts::new();
+    let hosts = Hosts::start();
     let (mut guest, mut loads) =
         (hosts.boot(QemuOptions { version: Version::Ten, ..Default::default() }), Vec::new());
     for round in 0..10 {
         // A connection that has moved is switched, so each move gets some that are terminated too.
         loads.push(hosts.load(round % 2));
-        let (there, pipe) = (1 - round % 2, format!("unix:move{round}"));
-        hosts.tcps[there].wait_for_port(0, "waiting").unwrap();
-        let twin = guest.twin(&hosts.labs[there].path("vm1.sock"), &pipe).unwrap();
-        wait_for_status(&twin, "info status", "inmigrate");
-        guest.order(&format!("migrate -d {pipe}")).unwrap();
-        wait_for_status(&guest, "info migrate", "completed");
-        wait_for_status(&twin, "info status", "running");
-        guest = twin;
+        guest = hosts.migrate(guest, 1 - round % 2);
     }
     loads.into_iter().for_each(|load| load.finish().unwrap());
     let logs = hosts.tcps.each_ref().map(Tcps::log).concat();
@@ -88,7 +21,7 @@ fn a_guest_migrates_back_and_forth_ten_times_during_transfers() {
 
 #[test]
 fn a_guest_that_is_owed_bytes_migrates_as_under_cloud_hypervisor() {
-    let mut hosts = Hosts::new();
+    let mut hosts = Hosts::start();
     hosts.bed.style = driver::Style::CloudHypervisor;
     let guest = hosts.bed.guest(1).unwrap();
     let talk =
@@ -112,7 +45,7 @@ fn a_guest_that_is_owed_bytes_migrates_as_under_cloud_hypervisor() {
 /// As `virsh migrate` without `--live` does it. The device has stopped, so tcps sees no migration.
 #[test]
 fn a_guest_that_migrates_while_it_is_paused_gets_what_it_is_owed() {
-    let hosts = Hosts::new();
+    let hosts = Hosts::start();
     let guest = hosts.boot(QemuOptions { version: Version::Ten, ..Default::default() });
     let (load, source) = (hosts.load(0), &hosts.tcps[0]);
     source.ask("port set vm-000101 rate=2mbit").unwrap();
@@ -146,7 +79,7 @@ fn a_guest_that_migrates_while_it_is_paused_gets_what_it_is_owed() {
 
 #[test]
 fn a_guest_that_cannot_announce_itself_is_announced() {
-    let hosts = Hosts::new();
+    let hosts = Hosts::start();
     let guest = hosts.boot(QemuOptions { device: ",guest_announce=off", ..Default::default() });
     let (load, wire) =
         (hosts.load(0), capture::Capture::start(&hosts.bed.lab, &hosts.bed.far.namespace).unwrap());
@@ -163,7 +96,7 @@ fn a_guest_that_cannot_announce_itself_is_announced() {
 
 #[test]
 fn a_cancelled_migration_a_pause_and_a_snapshot_leave_the_guest_as_it_was() {
-    let hosts = Hosts::new();
+    let hosts = Hosts::start();
     let guest = hosts.boot(QemuOptions::default());
     let load = hosts.load(0);
     guest

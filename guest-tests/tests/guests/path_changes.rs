@@ -42,7 +42,7 @@ fn write_to_a_new_mac(
         (ends.0, "await=changed send=7 touch=written recv"),
         (ends.1, &format!("await=announced clock recv=7 {AFTER_ANNOUNCEMENT}")),
     );
-    owner.namespace.sh("ip link set eth0 address 02:00:00:00:04:00").unwrap();
+    owner.sh("ip link set eth0 address 02:00:00:00:04:00").unwrap();
     announce_late(scene, || topology::announce(owner));
     outcome(talk)
 }
@@ -74,7 +74,7 @@ fn the_new_holder_of_a_virtual_ip_resets_a_client_of_the_old_one() {
         let second_guest = scene.bed.guest(2).unwrap();
         let new = neighbour.as_ref().unwrap_or(&second_guest);
 
-        let service = NamespaceHost::new(&scene.bed.lab, old.namespace.clone(), 50);
+        let service = old.with_number(50);
         let address = |host, verb| {
             topology::for_each_family(host, |family| {
                 format!("addr {verb} {} dev eth0", service.ip(family))
@@ -93,11 +93,9 @@ fn the_new_holder_of_a_virtual_ip_resets_a_client_of_the_old_one() {
 
 /// The host falls silent for 200 ms. Then its `eth1` has become its `eth0`, with this MAC address.
 fn change_nic(host: &NamespaceHost, mac: &str) {
-    host.namespace
-        .sh("ip link set eth0 down; ip addr flush dev eth0; ip link set eth0 name old")
-        .unwrap();
+    host.sh("ip link set eth0 down; ip addr flush dev eth0; ip link set eth0 name old").unwrap();
     sleep(Duration::from_millis(200));
-    host.namespace.sh(&format!("ip link set eth1 name eth0 address {mac}")).unwrap();
+    host.sh(&format!("ip link set eth1 name eth0 address {mac}")).unwrap();
     host.configure().unwrap();
 }
 
@@ -123,7 +121,7 @@ fn a_stream_follows_a_vm_from_the_wire_to_a_port() {
 fn a_stream_follows_a_vm_from_a_port_to_the_wire() {
     Trial::ALL.expect(&whole_trickle(), |scene| {
         let lan = Lan::insert(&scene.bed).unwrap();
-        lan.plug("moved", &scene.guest.namespace, "eth1").unwrap();
+        lan.plug("moved", &scene.guest, "eth1").unwrap();
         trickle_while_moving(scene, &scene.guest, Some(&lan))
     });
 }

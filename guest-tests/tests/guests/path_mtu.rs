@@ -14,7 +14,7 @@ fn assert_a_probing_sender_gets_through(trial: Trial, mtu: usize) {
     trial.expect(&format!("|{}{}", part(100_000), whole(MIB)), |scene| {
         // It starts to probe after two time-outs, where the default would take three seconds.
         let settings = "cd /proc/sys/net/ipv4; echo 1 > tcp_mtu_probing; echo 1 > tcp_retries1";
-        scene.ends().0.namespace.sh(settings).unwrap();
+        scene.ends().0.sh(settings).unwrap();
         let talk = scene
             .open(&format!("send=100000 await=narrow send={MIB}"), "recv=100000 touch=wide recv");
         scene.wait_for("wide");

@@ -66,13 +66,13 @@ fn a_routed_stream_fails_over_to_a_router_on_another_host() {
 /// a megabyte over it. The inner host connects, as a container must.
 fn send_over_a_narrow_link(scene: &Scene, inner: &NamespaceHost) -> String {
     let (guest, far) = (&scene.guest, &scene.bed.far);
-    guest.namespace.sh("ip link set inner mtu 1400").unwrap();
+    guest.sh("ip link set inner mtu 1400").unwrap();
     for errors in ["icmp type destination-unreachable", "icmpv6 type packet-too-big"] {
         topology::add_rule(guest, "type filter hook output priority 0", &format!("{errors} drop"))
             .unwrap();
     }
     let (sender, _) = scene.roles(inner, far);
-    sender.namespace.sh("echo 1 > /proc/sys/net/ipv4/tcp_mtu_probing").unwrap();
+    sender.sh("echo 1 > /proc/sys/net/ipv4/tcp_mtu_probing").unwrap();
     let send = format!("send={MIB}");
     let (inner_steps, far_steps) = scene.roles(&*send, "recv");
     // Only the receiver prints anything.

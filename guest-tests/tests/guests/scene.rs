@@ -1,7 +1,8 @@
 //! Runs one scenario through a kernel bridge and through tcps, and wants the same of both.
 //!
 //! A [`Trial`] lists the variants. Each gets a [`Scene`] of its own and a thread, whose name says
-//! which variant has failed.
+//! which variant has failed. With `TCPS_MODULE` set, the guest is emulated and has the module for socket
+//! rings. The variants are then those of tcps in which the guest is the client of IPv4, or the server.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -28,6 +29,13 @@ pub const CLEAN: Faults = Faults {
 /// That wire with a rate in bits per second, behind a queue.
 pub const fn limited(rate: f64, queue_ms: u64) -> Faults {
     Faults { bottleneck: Some((rate, Duration::from_millis(queue_ms))), ..CLEAN }
+}
+
+/// Options with which a socket stays off the rings.
+const UNSERVED: [&str; 4] = ["rcvbuf=1", "rcvbuf=8", "notsent-lowat", "max-pacing-rate"];
+
+fn has_module() -> bool {
+    std::env::var_os("TCPS_MODULE").is_some()
 }
 
 /// What tcps must have done with the scenario's connection.
@@ -78,12 +86,22 @@ impl Trial {
                 }
             }
         }
+        if has_module() {
+            let last = self.families[self.families.len() - 1];
+            variants.retain(|&(_, (backend, family, guest_is_client))| {
+                backend != Backend::Bridge
+                    && family == if guest_is_client { Family::V4 } else { last }
+            });
+            assert!(!variants.is_empty());
+        }
         side_by_side(variants, |(backend, family, guest_is_client)| {
             let bed = (self.testbed)(backend, Wire::Link(self.faults)).unwrap();
-            let (guest, offload) = (bed.guest(1).unwrap(), self.offload);
-            let scene = Scene { guest, bed, family, guest_is_client, offload };
+            let guest = if has_module() { bed.emulated_guest(1) } else { bed.guest(1) }.unwrap();
+            let scene = Scene { guest, bed, family, guest_is_client, offload: self.offload };
             assert_eq!(scenario(&scene), outcome);
-            if backend != Backend::Bridge {
+            if let Some(machine) = &scene.guest.machine {
+                machine.check_kernel().unwrap();
+            } else if backend != Backend::Bridge {
                 scene.check_offload();
             }
         });
@@ -151,7 +169,7 @@ impl Scene {
     }
 
     /// Like `start`, but the steps begin only when the ends have exchanged a byte each way, and
-    /// tcps has taken the connection over.
+    /// tcps has taken the connection over. With the module, they go on until it has moved to rings.
     pub fn open(&self, client: &str, server: &str) -> Conversation {
         self.open_between((self.ends().0, client), (self.ends().1, server))
     }
@@ -164,7 +182,12 @@ impl Scene {
         let number = self.bed.lab.unique();
         let [client_ready, server_ready, begin] =
             ["client", "server", "begin"].map(|word| format!("{word}{number}"));
-        let steps = |ready, steps| format!("ping=1 acked touch={ready} await={begin} {steps}");
+        let has_rings = [client, server].iter().any(|(host, steps)| {
+            host.machine.is_some() && !UNSERVED.iter().any(|option| steps.contains(option))
+        });
+        let pings = if has_rings { 200 } else { 1 };
+        let steps =
+            |ready, steps| format!("ping={pings} acked touch={ready} await={begin} {steps}");
         let talk = converse(
             self.family,
             (client.0, &steps(&client_ready, client.1)),
@@ -173,7 +196,12 @@ impl Scene {
         .unwrap();
         self.wait_for(&client_ready);
         self.wait_for(&server_ready);
-        if self.bed.backend != Backend::Bridge && !matches!(self.offload, Offload::Refused(_)) {
+        if has_rings {
+            let moves = self.bed.tcps().metric("tcps_tcp_moves_in_total", &[]);
+            assert!(moves.unwrap() > 0, "the connection has not moved to rings");
+        } else if self.bed.backend != Backend::Bridge
+            && !matches!(self.offload, Offload::Refused(_))
+        {
             let terminated = self.bed.tcps().metric("tcps_tcp_connections", &["terminated"]);
             assert!(terminated.unwrap() > 0, "the connection was not taken over");
         }

@@ -181,7 +181,7 @@ fn a_connection_that_is_made_from_a_syn_cookie_carries_data_both_ways() {
             let settings = format!(
                 "cd /proc/sys/net/ipv4; echo 2 > tcp_syncookies; echo {timestamps} > tcp_timestamps"
             );
-            server.namespace.sh(&settings).unwrap();
+            server.sh(&settings).unwrap();
             let observed =
                 outcome(scene.open("mss=1400 send=500000 recv", "recv=500000 send=400000"));
             format!("{observed}{} cookie", server.tcp_counter("SyncookiesRecv").unwrap())

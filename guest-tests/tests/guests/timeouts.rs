@@ -39,7 +39,7 @@ fn a_last_write_to_a_dead_path_ends_in_the_user_timeout() {
 #[test]
 fn a_last_write_to_a_dead_path_ends_when_tcp_retries2_is_used_up() {
     Trial::IPV4.expect(&failure("ETIMEDOUT"), |scene| {
-        scene.ends().0.namespace.sh("echo 2 > /proc/sys/net/ipv4/tcp_retries2").unwrap();
+        scene.ends().0.sh("echo 2 > /proc/sys/net/ipv4/tcp_retries2").unwrap();
         after_a_cut(scene, "send=7 recv within=10000", || scene.set_server_gone(true))
     });
 }

@@ -81,6 +81,11 @@ impl Machine {
         wait_until("traffic", 300, || Ok(sent() > before + 50_000)).unwrap();
     }
 
+    pub fn wait_for_rings(&self, side: usize) {
+        let has_some = || Ok(self.port(side)["connections"]["rings"].as_u64() > Some(0));
+        wait_until("connections on rings", 300, has_some).unwrap();
+    }
+
     pub fn load(&self, side: usize) -> Verification {
         self.load_with(side, 2)
     }

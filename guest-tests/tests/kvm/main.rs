@@ -87,3 +87,36 @@ fn cloud_hypervisor_as_client_outlasts_20_kills() {
     assert_outlasts_kills(&mut machine, 20);
     machine.assert_no_warning();
 }
+
+/// It migrates first, as Cloud Hypervisor would not after a kill.
+fn assert_rings_outlast_a_migration_and_kills(kind: Kind) {
+    let mut machine = Machine::with_kvm(kind.port_options());
+    let source = Guest::boot(&machine, kind, 0);
+    source.run("insmod /tcps_guest.ko");
+    let old = machine.load(0);
+    machine.wait_for_rings(0);
+    let guest = source.migrate(&machine, 1);
+    machine.wait_for_traffic(1);
+    old.finish().unwrap();
+
+    let load = machine.load(1);
+    for _ in 0..3 {
+        machine.wait_for_rings(1);
+        machine.kill_and_start(1);
+        machine.wait_for_traffic(1);
+    }
+    load.finish().unwrap();
+    let log = guest.run("dmesg");
+    assert!(log.contains("tcps_guest") && !log.contains("Call Trace"), "{log}");
+    machine.assert_no_warning();
+}
+
+#[test]
+fn the_module_under_qemu_with_kvm() {
+    assert_rings_outlast_a_migration_and_kills(Kind::Qemu);
+}
+
+#[test]
+fn the_module_under_cloud_hypervisor() {
+    assert_rings_outlast_a_migration_and_kills(Kind::CloudServer);
+}

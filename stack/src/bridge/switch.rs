@@ -180,12 +180,15 @@ impl Bridge {
             Some(port) if port == ingress || (port.is_uplink() && ingress.is_uplink()) => {
                 return Err(DropReason::NotForUs);
             }
+            Some(_) if source == destination => return Err(DropReason::NotForUs),
             Some(port) if self.ports.are_apart(ingress, port) => return Err(DropReason::Isolated),
             Some(port) if vlan::would_hop(frame, &self.ports[port]) => {
                 return Err(DropReason::ForgedVlan);
             }
             Some(port) => Target::Port(port),
-            None if is_link_local(frame) => return Err(DropReason::NotForUs),
+            None if is_link_local(frame) || source == destination => {
+                return Err(DropReason::NotForUs);
+            }
             // Its limit depends on who has asked for it, which is looked at later.
             None if multicast::is_stream(frame) => Target::Flood,
             None if self.aliases.ports_of(destination).is_some() => Target::Flood,

@@ -194,11 +194,13 @@ impl Filter {
         })
     }
 
-    /// A TCP connection is over, whatever its segments have shown. `leg` is its guest's.
-    pub(crate) fn end(&self, now: Instant, key: &FlowKey, leg: Leg) {
+    /// A TCP connection is over, or only its remote end's half, whatever its segments have shown. `leg` is
+    /// its guest's.
+    pub(crate) fn end(&self, now: Instant, key: &FlowKey, leg: Leg, is_over: bool) {
+        let end = if is_over { Entry::ended } else { Entry::half_closed };
         let name = Name::new(key.vlan, Subject::Connection, &tuple_of(key, leg));
         let now = self.table.seconds(now);
-        self.table.find(now, &name).inspect(|found| found.update(found.entry.ended(now)));
+        self.table.find(now, &name).inspect(|found| found.update(end(found.entry, now)));
     }
 
     #[inline(always)]

@@ -179,6 +179,11 @@ impl Entry {
         }
     }
 
+    /// The entry of a TCP connection whose remote end is known to have sent its FIN.
+    pub fn half_closed(self, now: u32) -> Self {
+        Self::new(now, Some(TCP), self.hint, self.marks() | Marks::REMOTE_FIN)
+    }
+
     /// The entry once a packet other than TCP has passed.
     #[inline]
     pub fn after_datagram(

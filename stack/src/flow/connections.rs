@@ -53,10 +53,14 @@ impl Connections {
         &mut self.0[place as usize]
     }
 
+    pub fn take(&mut self, place: u32) -> Connection {
+        self.0.remove(place as usize)
+    }
+
     /// Frees all that a connection has, if it is awake.
     pub fn remove(&mut self, state: &Terminated, shared: &mut Shared) {
         if let Terminated::Awake(place) = *state {
-            self.0.remove(place as usize).free(shared);
+            self.take(place).free(shared);
         }
     }
 }

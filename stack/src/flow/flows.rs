@@ -1,14 +1,17 @@
 //! All of a shard's flows, and the changes of their state.
 //!
-//! A flow is opening, then terminated or switched, and can go back and forth between those two. Each
-//! change passes [`Flows::set_state`], which keeps the arena and the gauges in step with it.
+//! A flow is opening, then terminated or switched, and can go back and forth between those two. A
+//! terminated one can also [move](super::moves) to socket rings. Each change passes [`Flows::set_state`], which keeps the arena and the gauges in step with it.
+
+use slab::Slab;
 
 use super::connections::{Connections, Terminated};
+use super::moves;
 use super::resetting::Resetting;
 use super::switched::Switched;
 use super::table::{FlowTable, State};
 use super::timers::Timers;
-use crate::counters::{PortCounters, SwitchReason};
+use crate::counters::{MoveBackReason, PortCounters, SwitchReason};
 use crate::frame::Frame;
 use crate::ids::{FlowId, Leg};
 use crate::key::FlowKey;
@@ -18,6 +21,8 @@ use crate::relay::context::{Context, Shared};
 use crate::relay::dormant::Dormant;
 use crate::relay::stall;
 use crate::relay::state::Fate;
+use crate::rings::channel::Channels;
+use crate::rings::connection::RingConnection;
 use crate::route::Target;
 use crate::store::arena::{self, Entries, Limits};
 use crate::store::pool::Pool;
@@ -30,6 +35,8 @@ const LEAST_ROOM: u32 = 65536;
 pub struct Flows<'a> {
     pub table: FlowTable,
     pub connections: Connections,
+    pub on_rings: Slab<RingConnection>,
+    pub channels: Channels,
     pub shared: Shared<'a>,
     /// Without them, nothing is saved for a next process.
     pub entries: Option<Entries<'a>>,
@@ -46,6 +53,8 @@ impl<'a> Flows<'a> {
         Self {
             table: FlowTable::new(limits.flows),
             connections: Connections::new(limits.flows),
+            on_rings: Slab::with_capacity(limits.flows as usize),
+            channels: Channels::new(),
             shared: Shared::new(Pool::new(tags, chunks), limits),
             entries: durable.then_some(entries),
             timers: Timers::new(limits.flows),
@@ -71,6 +80,7 @@ impl<'a> Flows<'a> {
 
     /// Closes all of a port's flows, and forgets its counters.
     pub fn remove_port(&mut self, now: Instant, id: PortId) {
+        moves::close_channel(self, now, id, MoveBackReason::Device);
         for flow in self.table.ids() {
             let is_open = !matches!(self.table.state(flow), State::Free | State::Closed);
             if is_open && self.table.record(flow).ports.contains(&id.0) {
@@ -82,6 +92,7 @@ impl<'a> Flows<'a> {
     }
 
     pub fn hand_back(&mut self, now: Instant, port: PortId) {
+        moves::close_channel(self, now, port, MoveBackReason::Drained);
         for flow in self.table.ids() {
             if self.table.port(flow, Leg::Guest) == port
                 && let Some((connection, _)) = self.connection(now, flow)
@@ -126,7 +137,7 @@ impl<'a> Flows<'a> {
                 ledgers.iter().all(|ledger| ledger.fin != 0 && ledger.held() == 0)
             }
             State::Switched(switched) => switched.fin == [true; 2],
-            State::Opening(_) => false,
+            State::Opening(_) | State::OnRings(_) => false,
             State::Free | State::Closed | State::Resetting(_) => true,
         }
     }
@@ -196,7 +207,8 @@ impl<'a> Flows<'a> {
         let [key, reverse] = Leg::BOTH.map(|leg| FlowKey::of_frame(leg, frame));
         // A far end that has become a guest must not get a second record, which would take the
         // acknowledgements that the first is waiting for.
-        let is_terminated = |flow| matches!(self.table.state(flow), State::Terminated(_));
+        let is_terminated =
+            |flow| matches!(self.table.state(flow), State::Terminated(_) | State::OnRings(_));
         if self.table.find_key(&key).is_some()
             || self.table.find_key(&reverse).is_some_and(is_terminated)
         {
@@ -235,6 +247,7 @@ impl<'a> Flows<'a> {
                     |leg: Leg| record.ledgers[leg].fin != 0 || connection.has_passed_fin(leg);
                 Switched::handed_back(now, reason, Leg::BOTH.map(has_fin))
             }
+            State::OnRings(_) => Switched::handed_back(now, reason, [false; 2]),
             _ => Switched::new(now, reason),
         };
         self.set_state(flow, State::Switched(switched));
@@ -243,10 +256,15 @@ impl<'a> Flows<'a> {
 
     /// The one place where a flow's state changes, so that the arena and the gauges follow it.
     pub fn set_state(&mut self, flow: FlowId, new: State) {
-        let gauges = |state: &State| {
-            [matches!(state, State::Terminated(_)), matches!(state, State::Switched(_))]
-                .map(u32::from)
+        let gauges = |state: &State| match state {
+            State::Terminated(_) => [1, 0, 0],
+            State::Switched(_) => [0, 1, 0],
+            State::OnRings(_) => [0, 0, 1],
+            _ => [0; 3],
         };
+        if !matches!(new, State::OnRings(_)) {
+            self.release_slot(flow);
+        }
         let (record, state) = self.table.get(flow);
         let (was, is) = (gauges(state), gauges(&new));
         record.terminated = is[0] as u8;
@@ -255,16 +273,32 @@ impl<'a> Flows<'a> {
             (Some(entries), State::Switched(switched)) if switched.can_return() => {
                 entries.save(flow, record)
             }
+            // A next process finds it handed back, and the guest takes it back by itself.
+            (Some(entries), State::OnRings(_)) => entries.save(flow, record),
             (Some(entries), _) => entries.erase(flow),
         }
-        if let State::Terminated(terminated) = state {
-            self.connections.remove(terminated, &mut self.shared);
+        match (&*state, &new) {
+            // The new connection was made of the old one.
+            (_, State::OnRings(_)) => {}
+            (State::Terminated(old), _) => self.connections.remove(old, &mut self.shared),
+            (&State::OnRings(place), _) => {
+                self.on_rings.remove(place as usize).end.free(&mut self.shared.ranges)
+            }
+            _ => {}
         }
         *state = new;
         self.for_guests(flow, |counters| {
             counters.terminated = counters.terminated + is[0] - was[0];
             counters.switched = counters.switched + is[1] - was[1];
+            counters.on_rings = counters.on_rings + is[2] - was[2];
         });
+    }
+
+    /// Tells a flow's guest that tcps has left its slot. Returns whether it had one.
+    pub fn release_slot(&mut self, flow: FlowId) -> bool {
+        let is_on_rings = matches!(self.table.state(flow), State::OnRings(_));
+        let slot = self.table.candidate(flow).end_offer(is_on_rings);
+        slot.inspect(|&(port, slot)| self.channels.release(port, slot)).is_some()
     }
 
     pub fn for_guests(&mut self, flow: FlowId, count: impl Fn(&mut PortCounters)) {

@@ -3,12 +3,12 @@
 use super::connections::Terminated;
 use super::flows::Flows;
 use super::resetting::Resetting;
-use super::review;
 use super::switched::Finding;
 use super::table::State;
+use super::{moves, review};
 use crate::bridge::Bridge;
 use crate::bridge::fdb::Station;
-use crate::counters::{DropReason, SwitchReason};
+use crate::counters::{DropReason, MoveBackReason, SwitchReason};
 use crate::frame::{Frame, Kind, Payload};
 use crate::icmp::IcmpError;
 use crate::ids::{FlowId, Leg};
@@ -82,6 +82,12 @@ impl Receive<'_, '_> {
         frame: &mut Frame,
         rest: &(impl Payload + ?Sized),
     ) -> Verdict {
+        if let State::OnRings(_) = self.flows.table.state(flow)
+            && let Some(verdict) =
+                moves::receive(self.flows, self.bridge, now, (flow, leg), frame, rest)
+        {
+            return verdict;
+        }
         let flags = Flags::of(frame.transport());
         let guest = self.flows.table.port(flow, Leg::Guest);
         let offload = self.bridge.ports[guest].takes_over();
@@ -284,6 +290,9 @@ impl Receive<'_, '_> {
             self.flows.table.find(route.ingress, route.target, |leg| message.key(frame, leg));
         let Some((flow, leg)) = found else { return Verdict::Forward };
         self.flows.timers.no_later_than(flow, now);
+        if let State::OnRings(_) = self.flows.table.state(flow) {
+            moves::move_back(self.flows, now, flow, MoveBackReason::Path);
+        }
         self.flows.connection(now, flow).map_or(Verdict::Forward, |(conn, cx)| {
             Input::new(conn, cx).handle_icmp(leg, &message, frame)
         })

@@ -4,6 +4,7 @@ pub mod connections;
 pub mod flows;
 pub mod follow;
 pub mod input;
+pub mod moves;
 pub mod recovery;
 pub mod resetting;
 pub mod review;

@@ -1,10 +1,11 @@
 //! Shows a port's filter the connections that are older than its rules, and those that have ended.
 
 use super::flows::Flows;
+use super::moves;
 use super::table::State;
 use crate::bit_set::PortSet;
 use crate::bridge::Bridge;
-use crate::counters::SwitchReason;
+use crate::counters::{MoveBackReason, SwitchReason};
 use crate::filter::Direction;
 use crate::frame::{Frame, Kind};
 use crate::ids::{FlowId, Leg};
@@ -41,9 +42,11 @@ impl Review {
         let end = std::mem::take(&mut self.next);
         self.next = end.saturating_sub(SLICE);
         for flow in (self.next..end).map(FlowId) {
-            if !self.adopt(flows, bridge, now, flow)
-                && let Some((connection, _)) = flows.connection(now, flow)
-            {
+            if self.adopt(flows, bridge, now, flow) {
+                continue;
+            }
+            moves::move_back(flows, now, flow, MoveBackReason::Drained);
+            if let Some((connection, _)) = flows.connection(now, flow) {
                 connection.hand_back(now, SwitchReason::Drained);
                 flows.timers.no_later_than(flow, now);
             }
@@ -77,7 +80,7 @@ impl Review {
             State::Free | State::Closed | State::Resetting(_) => return true,
             State::Switched(switched) if switched.is_over(now) => return true,
             State::Switched(switched) => switched.reason != SwitchReason::Unseen,
-            State::Terminated(_) | State::Opening(_) => true,
+            State::Terminated(_) | State::OnRings(_) | State::Opening(_) => true,
         };
         let is_open = !matches!(flows.table.state(flow), State::Opening(_));
         let is_allowed = Leg::BOTH.map(|leg| {
@@ -93,7 +96,12 @@ impl Review {
 
 /// A terminated connection is over. Its filter has not seen the segments that tcps has made for it.
 pub fn on_end(flows: &Flows, bridge: &Bridge, now: Instant, flow: FlowId) {
+    on_close(flows, bridge, now, flow, true);
+}
+
+/// The same for a close that may be only of the far end's half.
+pub fn on_close(flows: &Flows, bridge: &Bridge, now: Instant, flow: FlowId, is_over: bool) {
     let record = flows.table.record(flow);
     let filter = bridge.filters.of(PortId(record.ports[Leg::Guest]));
-    filter.inspect(|filter| filter.end(now, &record.key, Leg::Guest));
+    filter.inspect(|filter| filter.end(now, &record.key, Leg::Guest, is_over));
 }

@@ -72,7 +72,11 @@ impl Switched {
 
     pub fn handed_back(now: Instant, reason: SwitchReason, fin: [bool; 2]) -> Self {
         let not_before = match reason {
-            SwitchReason::Drained | SwitchReason::Stalled if fin == [false; 2] => now,
+            SwitchReason::Drained | SwitchReason::Stalled | SwitchReason::MovedBack
+                if fin == [false; 2] =>
+            {
+                now
+            }
             SwitchReason::NoMemory | SwitchReason::Bypassed | SwitchReason::SmallMessages
                 if fin == [false; 2] =>
             {

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::connections::Terminated;
+use super::moves::Candidate;
 use super::resetting::Resetting;
 use super::switched::Switched;
 use crate::frame::{Frame, be16};
@@ -27,6 +28,8 @@ pub enum State {
     Free,
     Opening(Handshake),
     Terminated(Terminated),
+    /// Its place among the connections that are on socket rings.
+    OnRings(u32),
     Switched(Switched),
     Resetting(Resetting),
     /// Over, but frames that were sorted to it may still be queued.
@@ -38,6 +41,7 @@ pub struct FlowTable {
     states: Vec<State>,
     /// Frames from the guest, as far as a byte counts.
     frames: Vec<u8>,
+    candidates: Vec<Candidate>,
     index: HashTable<FlowId>,
     /// The flows that were found last, by a cheap hash that is the same for both legs. A sender who
     /// chooses collisions only gets the index's speed. It is atomic so that a lookup can fill it.
@@ -54,6 +58,7 @@ impl FlowTable {
             records: Vec::with_capacity(len),
             states: Vec::with_capacity(len),
             frames: vec![0; len],
+            candidates: Vec::with_capacity(len),
             // At most half full, a table tidies itself in place and never grows.
             index: HashTable::with_capacity(2 * len + 2),
             cache: (0..CACHE_LEN).map(|_| NO_FLOW.into()).collect(),
@@ -73,6 +78,11 @@ impl FlowTable {
         let frames = &mut self.frames[flow.index()];
         *frames = frames.saturating_add(count.try_into().unwrap_or(u8::MAX));
         *frames
+    }
+
+    #[inline]
+    pub fn candidate(&mut self, flow: FlowId) -> &mut Candidate {
+        &mut self.candidates[flow.index()]
     }
 
     pub fn len(&self) -> usize {
@@ -167,6 +177,7 @@ impl FlowTable {
         self.shares.take(ports[Leg::Guest], 1);
         let flow = self.free.pop().unwrap_or_else(|| {
             self.states.push(State::Free);
+            self.candidates.push(Candidate::default());
             self.records.push(bytemuck::Zeroable::zeroed());
             FlowId(self.states.len() as u32 - 1)
         });
@@ -174,6 +185,7 @@ impl FlowTable {
         (records[flow.index()].key, records[flow.index()].priority) = (key, 0);
         records[flow.index()].ports = ports.map(|port| port.0);
         (self.states[flow.index()], self.frames[flow.index()]) = (State::Closed, 0);
+        self.candidates[flow.index()] = Candidate::default();
         self.index
             .insert_unique(hasher.hash_one(key), flow, |f| hasher.hash_one(records[f.index()].key));
         Some(flow)

@@ -3,8 +3,8 @@
 use super::connections::Terminated;
 use super::flows::Flows;
 use super::follow::Follower;
-use super::review;
 use super::table::State;
+use super::{moves, review};
 use crate::bridge::Bridge;
 use crate::ids::{FlowId, Leg};
 use crate::port::Links;
@@ -23,6 +23,14 @@ pub fn transmit(
     links: &mut impl Links,
 ) -> FlowStatus {
     let mut status = FlowStatus::default();
+    if !flows.channels.open.is_empty() {
+        if let State::Terminated(_) = flows.table.state(flow) {
+            moves::advance(flows, now, flow);
+        }
+        if let State::OnRings(_) = flows.table.state(flow) {
+            moves::transmit(flows, bridge, (now, flow), (budget, &mut status), links);
+        }
+    }
     if let State::Terminated(_) = flows.table.state(flow) {
         Follower { flows, bridge }.follow(now, flow);
         flows.save(flow);
@@ -57,7 +65,7 @@ pub fn transmit(
             resetting.transmit(now, record, links, &mut status)
         }
         (_, State::Closed) => now,
-        (_, State::Free) => return status,
+        (_, State::Free | State::OnRings(_)) => return status,
     };
     status.closed = now >= deadline;
     if status.closed {

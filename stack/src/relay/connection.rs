@@ -3,6 +3,7 @@
 use super::context::{Context, Shared};
 use super::direction::{Direction, Way};
 use super::handshake::Syn;
+use super::moving::Moving;
 use super::peer::Peer;
 use super::state::State;
 use crate::counters::SwitchReason;
@@ -31,6 +32,7 @@ pub const IDLE_SECONDS: u32 = 3 * 3600;
 
 pub struct Connection {
     pub(super) state: State,
+    pub moving: Moving,
     pub(super) ends: [End; 2],
     pub(super) directions: [Direction; 2],
     pub(super) peers: [Peer; 2],

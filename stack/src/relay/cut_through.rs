@@ -14,6 +14,7 @@
 use super::connection::Connection;
 use super::context::Context;
 use super::direction::{Direction, Way};
+use super::moving::Moving;
 use crate::frame::Payload;
 use crate::ids::Leg;
 use crate::policy::storing::{RoundTrip, Sample, Score};
@@ -33,7 +34,7 @@ pub fn on_data(
     (seen, may_have_moved): (Seq, bool),
 ) -> bool {
     let (ledger, end) = (*cx.ledger(leg), segment.seq + segment.len);
-    let score = match segment.seq == seen {
+    let score = match segment.seq == seen && (conn.moving, leg) != (Moving::Settling, Leg::Wire) {
         true => conn.directions[leg].score.after(sample(conn, cx.now, leg, segment)),
         false => Score::STORE,
     };

@@ -6,6 +6,7 @@
 use super::connection::Connection;
 use super::direction::{Direction, RestingDirection, Way};
 use super::handshake::Handshake;
+use super::moving::Moving;
 use super::peer::Peer;
 use super::state::State;
 use super::window::LEAST_BUFFER;
@@ -147,6 +148,7 @@ impl Dormant {
         };
         Connection {
             state: State::Relaying,
+            moving: Moving::No,
             ends: Leg::BOTH.map(|leg| self.end(leg, record)),
             directions: Leg::BOTH.map(direction),
             peers: Leg::BOTH.map(|_| Peer::new(now, self.heard)),
@@ -163,7 +165,9 @@ impl Dormant {
 
     /// What is left of a connection, if it has been quiet for long enough and has nothing unfinished.
     pub fn of(conn: &Connection, now: Instant, record: &Record) -> Option<Self> {
-        if now < conn.rests_at(record) || conn.state.is_leaving() || conn.reopening.is_some() {
+        let is_changing =
+            conn.state.is_leaving() || conn.reopening.is_some() || conn.moving != Moving::No;
+        if now < conn.rests_at(record) || is_changing {
             return None;
         }
         let rest = |leg: Leg| {

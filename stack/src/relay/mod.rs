@@ -15,6 +15,7 @@ pub mod dormant;
 pub mod handshake;
 mod holdback;
 pub mod input;
+pub mod moving;
 pub mod output;
 mod peer;
 pub mod send;

@@ -2,7 +2,7 @@
 
 use super::connection::{Connection, IDLE_SECONDS};
 use super::context::Context;
-use super::send::send;
+use super::send::{MAX_FRAME, send};
 use super::state::Fate;
 use super::{stall, sweep, transfer, window};
 use crate::counters::SwitchReason;
@@ -12,17 +12,12 @@ use crate::policy::acks::{self, Burst};
 use crate::policy::storing::Score;
 use crate::port::{Full, Links, PortId};
 use crate::status::FlowStatus;
-use crate::store::pipe::ArenaPipe;
 use crate::store::pool::MAX_PIECES;
 use crate::tcp::emit::Outgoing;
-use crate::tcp::pipe::Pipe;
 use crate::tcp::plan::{Limits, Plan};
 use crate::tcp::receiver::{Offer, Receiver};
 use crate::tcp::segment::Flags;
 use crate::tcp::sender::Expiry;
-
-/// What is left of 64 KB behind the longest headers that a data segment has.
-const MAX_FRAME: u32 = 65535 - 14 - 40 - 32;
 
 /// A connection while it sends. It stops soon after `budget` bytes in each direction.
 pub struct Output<'c, 'a, L> {
@@ -216,7 +211,7 @@ impl<L: Links> Output<'_, '_, L> {
 
     fn send_data(&mut self, to: Leg, plan: Plan) -> Result<(), Full> {
         let (from, now, offer) = (to.other(), self.cx.now, window::offer(self.conn, &self.cx, to));
-        let (direction, mut ledger) = (&self.conn.directions[from], *self.cx.ledger(from));
+        let (direction, ledger) = (&self.conn.directions[from], *self.cx.ledger(from));
         let (end, peer) = (&self.conn.ends[to], &self.conn.peers[from]);
         let (mut segment, len) = end.data_segment(plan, offer, &ledger);
         // A Linux receiver sizes its window by this echo, so it must be the real peer's.
@@ -227,10 +222,8 @@ impl<L: Links> Output<'_, '_, L> {
             self.links.allow_gap(acks::request_gap(self.conn.slack));
         }
         let (ack, window) = peer.unchecked_ack.unwrap_or((segment.ack, segment.window));
-        let buffer = &mut self.conn.directions[from].buffer;
-        let pipe = ArenaPipe { ledger: &mut ledger, buffer, pool: self.cx.pool };
         let pieces = &mut [&[][..]; MAX_PIECES];
-        let body = pipe.read(plan.seq, len, pieces);
+        let body = self.cx.pool.read(&direction.buffer, plan.seq, len, pieces);
         send(&Outgoing { ack, window, ..segment }, self.cx.record, to, body, self.links)?;
 
         // A reset that follows these bytes must not wait for a delayed ACK.

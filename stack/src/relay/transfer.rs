@@ -2,6 +2,7 @@
 
 use super::connection::Connection;
 use super::context::Context;
+use super::moving::Moving;
 use super::{cut_through, window};
 use crate::frame::Payload;
 use crate::ids::Leg;
@@ -141,6 +142,7 @@ pub fn ends_takeover(conn: &mut Connection, cx: &Context, leg: Leg, segment: &Se
         && !segment.flags.has(Flags::FIN)
         && cx.record.ledgers.iter().all(|ledger| ledger.held() == 0 && ledger.fin == 0)
         && !conn.state.is_leaving()
+        && conn.moving == Moving::No
 }
 
 /// Moves a pipe's end over bytes that have gone to the receiving peer without it.

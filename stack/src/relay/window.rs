@@ -2,6 +2,7 @@
 
 use super::connection::Connection;
 use super::context::Context;
+use super::moving::Moving;
 use crate::ids::Leg;
 use crate::port::PortId;
 use crate::seq::Seq;
@@ -30,6 +31,7 @@ pub fn ack(conn: &Connection, cx: &Context, leg: Leg) -> Seq {
     match ledger.held() {
         0 => ledger.ack(),
         _ if conn.is_stalled(leg.other()) => ledger.delivered,
+        _ if conn.moving == Moving::Settling && leg == Leg::Guest => ledger.delivered,
         _ if conn.ends[leg].receiver.has_hole() => ledger.received,
         held => ledger.received.back(conn.directions[leg].holdback.bytes(held)),
     }

@@ -11,6 +11,14 @@ pub struct ArenaPipe<'p, 'a> {
     pub pool: &'p mut Pool<'a>,
 }
 
+impl ArenaPipe<'_, '_> {
+    /// How many more bytes it has memory for.
+    #[inline]
+    pub fn room(&self) -> u32 {
+        self.pool.room(self.buffer.port())
+    }
+}
+
 impl Pipe for ArenaPipe<'_, '_> {
     #[inline]
     fn ledger(&self) -> &Ledger {
@@ -20,11 +28,6 @@ impl Pipe for ArenaPipe<'_, '_> {
     #[inline]
     fn ledger_mut(&mut self) -> &mut Ledger {
         self.ledger
-    }
-
-    #[inline]
-    fn room(&self) -> u32 {
-        self.pool.room(self.buffer.port())
     }
 
     #[inline]
@@ -39,10 +42,5 @@ impl Pipe for ArenaPipe<'_, '_> {
         }
         self.pool.write(self.buffer, seq, len, fill);
         Ok(())
-    }
-
-    #[inline]
-    fn read<'p, 'o>(&'p self, seq: Seq, len: u32, pieces: &'o mut [&'p [u8]]) -> &'o [&'p [u8]] {
-        self.pool.read(self.buffer, seq, len, pieces)
     }
 }

@@ -64,9 +64,6 @@ pub trait Pipe {
 
     fn ledger_mut(&mut self) -> &mut Ledger;
 
-    /// How many more bytes it has memory for.
-    fn room(&self) -> u32;
-
     /// Has `fill` write each piece of a range, given the piece's offset in that range. It may lie
     /// beyond a hole, and counts only once the ledger's `received` has passed it.
     fn write(
@@ -75,9 +72,6 @@ pub trait Pipe {
         len: u32,
         fill: impl FnMut(usize, &mut [u8]),
     ) -> Result<(), NoMemory>;
-
-    /// The pieces of up to 64 KB that it holds.
-    fn read<'p, 'o>(&'p self, seq: Seq, len: u32, pieces: &'o mut [&'p [u8]]) -> &'o [&'p [u8]];
 
     /// All before `seq` is delivered.
     fn consume(&mut self, seq: Seq) {

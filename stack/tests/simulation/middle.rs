@@ -1,5 +1,8 @@
 //! The stack, driven as a PPE drives it, with two guests' ports and two uplinks.
 
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
 use tcps_stack::*;
 
 use crate::packet::{addressee, ethernet};
@@ -61,6 +64,17 @@ impl Links for Ports {
         let (frame, rest) = load(&bytes, offload).unwrap();
         self.put(to, Target::Port(port), true, &frame, rest);
         Ok(())
+    }
+
+    fn send_from_guest(
+        &mut self,
+        port: PortId,
+        offload: Offload,
+        head: &[u8],
+        body: &[&[AtomicU8]],
+    ) -> Result<(), Full> {
+        let body: Vec<_> = body.iter().copied().flatten().map(|byte| byte.load(Relaxed)).collect();
+        self.send(port, offload, head, &[&body])
     }
 }
 
@@ -156,6 +170,7 @@ impl<'a> Middle<'a> {
     pub fn transmit(&mut self, now: u64, budget: u32) {
         self.runnable.append(&mut self.blocked);
         self.runnable.extend(std::iter::from_fn(|| self.stack.poll_timer(Instant(now))));
+        self.stack.poll_channel(GUEST, |flow| self.runnable.push(flow));
         self.runnable.sort_by_key(|flow| flow.0);
         self.runnable.dedup();
         while let Some(flow) = self.runnable.pop() {
@@ -169,6 +184,7 @@ impl<'a> Middle<'a> {
                 self.blocked.push(flow);
             }
         }
+        self.stack.wake_guests(Instant(now), |_| true);
         assert!(
             self.stack.next_timer() > Instant(now),
             "a timer that is already due would spin the PPE"

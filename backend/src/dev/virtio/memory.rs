@@ -1,9 +1,10 @@
 //! A PPE's view of a guest's memory, and the log of what tcps has written to it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
 
 use anyhow::{Result, ensure};
+use tcps_stack::GuestMemory;
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, GuestRegionMmap};
 
 use super::mapping::{MAX_MAPPINGS, Mapping};
@@ -32,6 +33,8 @@ pub struct Memory {
 
 // SAFETY: the pointers lead into mappings that this owns a share of, and that any thread may use.
 unsafe impl Send for Memory {}
+// SAFETY: as above, and a shared one changes nothing but the mappings' bytes.
+unsafe impl Sync for Memory {}
 
 impl Memory {
     /// Takes on a new table of regions, and guards those that are new.
@@ -115,5 +118,29 @@ impl Memory {
             let byte = unsafe { AtomicU8::from_ptr(log.start().add(page as usize / 8)) };
             byte.fetch_or(1 << (page % 8), Ordering::Release);
         }
+    }
+}
+
+/// Socket rings are closed during a migration, so nothing here is logged.
+impl GuestMemory for Memory {
+    #[inline]
+    fn bytes(&self, address: u64, len: usize) -> Option<&[AtomicU8]> {
+        // SAFETY: the range stays mapped as long as this, and atomics may change at any time.
+        Some(unsafe { std::slice::from_raw_parts(self.find(address, len)?.cast(), len) })
+    }
+
+    #[inline]
+    fn words(&self, address: u64, count: usize) -> Option<&[AtomicU32]> {
+        let start = self.find(address, count.checked_mul(4)?)?.cast::<AtomicU32>();
+        // SAFETY: as above, and it is aligned.
+        start.is_aligned().then(|| unsafe { std::slice::from_raw_parts(start, count) })
+    }
+
+    #[inline]
+    fn write(&self, address: u64, len: usize, fill: &mut dyn FnMut(&mut [u8])) -> Option<()> {
+        // SAFETY: the range is mapped. It is only copied to, so no value of it decides anything here, and
+        // a guest that writes it too only gets wrong bytes in its own ring.
+        fill(unsafe { std::slice::from_raw_parts_mut(self.find(address, len)?, len) });
+        Some(())
     }
 }

@@ -1,5 +1,6 @@
 //! The virtio-net device, as a PPE runs it.
 
+pub mod handshake;
 mod irq;
 pub mod mapping;
 pub mod memory;

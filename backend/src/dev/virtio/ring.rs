@@ -143,6 +143,10 @@ impl Ring {
         self.size
     }
 
+    pub fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
     pub fn kick(&self) -> BorrowedFd<'_> {
         borrow(&self.kick)
     }
@@ -306,6 +310,13 @@ impl Ring {
         // SAFETY: the used ring has `size` elements behind two words, aligned to four.
         unsafe { self.used_element(self.taken).write_volatile(element) };
         (self.taken, self.known) = (self.taken.wrapping_add(1), self.known.saturating_sub(1));
+    }
+
+    /// Changes the length in the used element of a chain that is not completed, `back` before the next.
+    pub fn rewrite(&self, back: u16, written: u32) {
+        let element = self.used_element(self.taken.wrapping_sub(back)).cast::<u32>();
+        // SAFETY: as in `take`.
+        unsafe { element.add(1).write_volatile(written.to_le()) };
     }
 
     /// Lets the next [`publish`](Self::publish) return the oldest chains taken.

@@ -5,6 +5,7 @@ use std::os::fd::BorrowedFd;
 use arrayvec::ArrayVec;
 use tcps_stack::{DropReason, Instant, Offload, Payload};
 
+use super::handshake::Handshake;
 use super::irq::CompletionIrq;
 use super::ring::{Buffer, MAX_DESCRIPTORS, Ring};
 use crate::dev::held::{Held, MAX_SPANS};
@@ -23,6 +24,7 @@ const BOUNCE_LEN: usize = 65 << 10;
 pub struct VirtioRx {
     held: Held,
     ring: Ring,
+    handshake: Handshake,
     header_len: usize,
     /// Without this, a header says nothing, and its cache line is left alone.
     sends_offloads: bool,
@@ -38,6 +40,7 @@ impl VirtioRx {
     pub fn new(ring: Ring, header_len: usize, sends_offloads: bool) -> Self {
         Self {
             held: Held::new(WINDOW, true),
+            handshake: Handshake::new(ring.memory().clone()),
             ring,
             header_len,
             sends_offloads,
@@ -156,6 +159,14 @@ impl RxQueue for VirtioRx {
 
     fn held(&self) -> &Held {
         &self.held
+    }
+
+    fn handshake(&self) -> Option<&Handshake> {
+        Some(&self.handshake)
+    }
+
+    fn answer(&self, number: u32, answer: u32) {
+        self.ring.rewrite(self.held.end().wrapping_sub(number) as u16, answer);
     }
 
     fn reject_header(&mut self) {

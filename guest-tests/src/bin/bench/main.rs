@@ -26,6 +26,7 @@ type Section = fn(&mut Table) -> Result<()>;
 
 const SECTIONS: &[(&str, Section)] = &[
     ("programs-qemu", programs::in_qemu),
+    ("programs-six", programs::as_prototyped),
     ("programs-crowded", programs::beside_neighbours),
     ("programs-namespace", programs::at_native_speed),
     ("work-guest", work::in_guest),

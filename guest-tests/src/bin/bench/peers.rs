@@ -19,6 +19,8 @@ const HUGE_PAGES_NEEDED: u32 = 1280;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Peer {
     Tcps,
+    /// tcps, and a guest without the module for socket rings.
+    NoModule,
     /// A second tcps, which shows the noise.
     Twin,
     /// tcps with `offload=off`.
@@ -39,7 +41,9 @@ impl Peer {
     pub fn chosen(peers: impl IntoIterator<Item = Self>) -> Vec<Self> {
         let names = std::env::var("TCPS_BENCH_PEERS").ok();
         let is_named = |peer: &Self| {
-            names.as_ref().is_none_or(|names| names.split(' ').any(|name| name == peer.name()))
+            names.as_ref().is_none_or(|names| {
+                names.split(' ').any(|name| name == peer.name().replace(' ', "-"))
+            })
         };
         let other = std::env::var_os(OTHER).map(|_| Self::Other);
         [Self::Tcps].into_iter().chain(peers.into_iter().filter(is_named)).chain(other).collect()
@@ -59,6 +63,7 @@ impl Peer {
     pub fn name(self) -> &'static str {
         match self {
             Self::Tcps => "tcps",
+            Self::NoModule => "no module",
             Self::Twin => "itself",
             Self::Switching => "offload=off",
             Self::Plain => "switching",
@@ -118,7 +123,7 @@ impl Rig {
             _ => Testbed::bare(Backend::TCPS, wire),
         }?;
         let port = match peer {
-            Peer::Tcps | Peer::Twin | Peer::Other => Some(""),
+            Peer::Tcps | Peer::NoModule | Peer::Twin | Peer::Other => Some(""),
             Peer::Switching => Some(",offload=off"),
             Peer::Plain => Some(",offload=off,coalesce=off,admission=off"),
             _ => None,
@@ -171,6 +176,15 @@ impl Rig {
             ..Default::default()
         };
         Qemu::boot(&self.bed, 1, options)
+    }
+
+    /// The same, with the module for socket rings where tcps is the backend that is measured.
+    pub fn boot_with_module(&self, more: &'static str) -> Result<Qemu> {
+        let guest = self.boot_with(more)?;
+        if matches!(self.peer, Peer::Tcps | Peer::Twin | Peer::Other) {
+            guest.load_socket_rings("")?;
+        }
+        Ok(guest)
     }
 
     /// Gives both ends of the wire these settings of `ethtool -K`.

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
-use tcps_guest_tests::programs::{LOADS, Load, Stage};
+use tcps_guest_tests::programs::{LOADS, Load, SIX_LOADS, Stage};
 use tcps_guest_tests::{Wire, cpus};
 
 use crate::peers::{Peer, Rig};
@@ -25,14 +25,21 @@ struct Setting {
 }
 
 pub fn in_qemu(table: &mut Table) -> Result<()> {
-    let mut sides = sides(&[Peer::Bridge], true)?;
-    let setting = Setting { name: "QEMU", peer: Peer::Bridge, mean: 1.75, least: 1.0 };
+    let mut sides = sides(&[Peer::Bridge, Peer::NoModule], true)?;
+    let setting = Setting { name: "QEMU", peer: Peer::Bridge, mean: 2.0, least: 1.0 };
     compare(table, &mut sides, &setting, chosen(1), 0)
 }
 
+/// The six loads by which the design of socket rings was chosen.
+pub fn as_prototyped(table: &mut Table) -> Result<()> {
+    let mut sides = sides(&[Peer::Bridge, Peer::NoModule], true)?;
+    let setting = Setting { name: "QEMU, six loads", peer: Peer::Bridge, mean: 2.3, least: 1.0 };
+    compare(table, &mut sides, &setting, named(&SIX_LOADS).unwrap_or(SIX_LOADS.into()), 0)
+}
+
 pub fn beside_neighbours(table: &mut Table) -> Result<()> {
-    let mut sides = sides(&[Peer::Bridge], true)?;
-    let setting = Setting { name: "crowded QEMU", peer: Peer::Bridge, mean: 1.5, least: 1.0 };
+    let mut sides = sides(&[Peer::Bridge, Peer::NoModule], true)?;
+    let setting = Setting { name: "crowded QEMU", peer: Peer::Bridge, mean: 1.75, least: 1.0 };
     compare(table, &mut sides, &setting, chosen(3), NEIGHBOURS)
 }
 
@@ -42,23 +49,26 @@ pub fn at_native_speed(table: &mut Table) -> Result<()> {
     compare(table, &mut sides, &setting, chosen(1), 0)
 }
 
-/// Every `step`th load, or those whose names have a part that `TCPS_BENCH_LOADS` lists, with `|` between.
+/// Every `step`th load, unless some are [named].
 pub fn chosen(step: usize) -> Vec<Load> {
-    match std::env::var("TCPS_BENCH_LOADS") {
-        Ok(parts) => {
-            let is_named =
-                |load: &Load| parts.split('|').any(|part| load.to_string().contains(part));
-            LOADS.into_iter().filter(is_named).collect()
-        }
-        Err(_) => LOADS.into_iter().skip(step - 1).step_by(step).collect(),
-    }
+    named(&LOADS).unwrap_or_else(|| LOADS.into_iter().skip(step - 1).step_by(step).collect())
+}
+
+/// Those whose names have a part that `TCPS_BENCH_LOADS` lists, with `|` between, if it is set.
+fn named(loads: &[Load]) -> Option<Vec<Load>> {
+    let parts = std::env::var("TCPS_BENCH_LOADS").ok()?;
+    let is_named = |load: &Load| parts.split('|').any(|part| load.to_string().contains(part));
+    Some(loads.iter().copied().filter(is_named).collect())
 }
 
 fn sides(peers: &[Peer], is_qemu: bool) -> Result<Vec<Side>> {
     let side = |peer: Peer| {
         let rig = Rig::new(peer, Wire::Veth)?;
-        let stage =
-            if is_qemu { Stage::with_qemu(|| rig.boot()) } else { Stage::with_namespace(&rig.bed) };
+        let stage = if is_qemu {
+            Stage::with_qemu(|| rig.boot_with_module(""))
+        } else {
+            Stage::with_namespace(&rig.bed)
+        };
         Ok(Side { stage: stage?, rig })
     };
     Peer::chosen(peers.iter().copied()).into_iter().map(side).collect()
@@ -91,7 +101,7 @@ fn compare(
             &name,
             "a second",
             &rates,
-            Some((setting.peer, Target::AtLeast(setting.least))),
+            [setting.peer, Peer::NoModule].map(|peer| (peer, Target::AtLeast(setting.least))),
         );
         if tails.lowest() > 0.0 {
             table.against(&format!("{name}, 99th percentile"), "µs", &tails, None);
@@ -129,7 +139,7 @@ fn at_half_rate(
     })?;
     let goal = (load.bytes >= 64 << 10).then_some((Peer::Bridge, Target::Under(0.6)));
     table.against(&format!("{name}, half rate, guest's CPU"), "µs", &costs, goal);
-    let goal = Some((Peer::Bridge, Target::Under(1.1)));
+    let goal = Some((Peer::Bridge, Target::Under(1.0)));
     table.against(&format!("{name}, half rate, 99th percentile"), "µs", &tails, goal);
     Ok(())
 }

@@ -35,7 +35,7 @@ struct Side {
 impl Side {
     fn new(rig: Rig) -> Result<Self> {
         let plugin = format!("-plugin {}", built("examples/libinstruction_counter.so")?.display());
-        Ok(Self { stage: Stage::with_qemu(|| rig.boot_with(plugin.leak()))?, rig })
+        Ok(Self { stage: Stage::with_qemu(|| rig.boot_with_module(plugin.leak()))?, rig })
     }
 
     fn pace_wire(&self) -> Result<()> {
@@ -84,7 +84,7 @@ impl Side {
 }
 
 pub fn in_guest(table: &mut Table) -> Result<()> {
-    let peers = Peer::chosen([Peer::Bridge, Peer::Twin]);
+    let peers = Peer::chosen([Peer::Bridge, Peer::NoModule, Peer::Twin]);
     let side = |&peer: &Peer| Side::new(Rig::new(peer, Wire::Veth)?);
     let mut sides = peers.iter().map(side).collect::<Result<Vec<_>>>()?;
     for wire in ["fast", "gigabit"] {
@@ -101,9 +101,8 @@ pub fn in_guest(table: &mut Table) -> Result<()> {
             let (after, requests) = (events()?, (clients[0].made() - made) as f64);
 
             let name = format!("work, {wire} wire: {load}");
-            let most = if wire == "gigabit" && load.bytes >= 64 << 10 { 0.75 } else { 1.03 };
             let goals =
-                [(Peer::Bridge, Target::Under(most)), (Peer::Twin, Target::Between(0.97, 1.03))];
+                [(Peer::Bridge, Target::Under(0.5)), (Peer::Twin, Target::Between(0.97, 1.03))];
             table.against(&format!("{name}, guest's instructions"), "thousand", &counts, goals);
             // Reading them costs the guest instructions, so they are read once for all rounds.
             for (at, what) in ["interrupts", "kicks"].into_iter().enumerate() {
@@ -119,7 +118,7 @@ pub fn in_guest(table: &mut Table) -> Result<()> {
 /// callgrind slows the PPE down, so the requests come so seldom that it sleeps between them.
 pub fn in_ppe(table: &mut Table) -> Result<()> {
     let callgrind = ["valgrind", "--tool=callgrind", "--callgrind-out-file=calls"];
-    let peers = Peer::chosen([Peer::Plain]);
+    let peers = Peer::chosen([Peer::NoModule, Peer::Plain]);
     let side = |&peer: &Peer| Side::new(Rig::under(peer, &callgrind)?);
     let mut sides = peers.iter().map(side).collect::<Result<Vec<_>>>()?;
     for wire in ["fast", "gigabit"] {
@@ -135,7 +134,12 @@ pub fn in_ppe(table: &mut Table) -> Result<()> {
                 counts.push((executed(&side.rig)? - before) / f64::from(count) / 1e3);
             }
             let name = format!("work, {wire} wire: {load}, PPE's instructions");
-            table.against(&name, "thousand", &Runs::once(&peers, |place| counts[place]), None);
+            table.against(
+                &name,
+                "thousand",
+                &Runs::once(&peers, |place| counts[place]),
+                Some((Peer::NoModule, Target::Under(1.0))),
+            );
         }
     }
     Ok(())

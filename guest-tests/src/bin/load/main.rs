@@ -7,6 +7,7 @@
 //! `tcps-load guest SOCKET` makes its own network namespace a guest, until it is killed.
 //! `tcps-load inject SOCKET FILE...` sends each file, a frame behind its virtio header, as a guest.
 
+mod calls;
 mod crowd;
 mod latency;
 mod options;

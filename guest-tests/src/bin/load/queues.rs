@@ -10,21 +10,21 @@ use tcps_guest_tests::wait_until;
 
 /// From `linux/sockios.h`.
 #[derive(Clone, Copy)]
-enum Request {
+pub enum Request {
     AtMark = 0x8905,
     InQ = 0x541b,
     OutQ = 0x5411,
     OutQNotSent = 0x894b,
 }
 
-fn ask(socket: &Socket, request: Request) -> io::Result<libc::c_int> {
+pub fn ask(socket: &Socket, request: Request) -> io::Result<libc::c_int> {
     let mut value: libc::c_int = 0;
     // SAFETY: each of these requests writes one `int`.
     Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), request as _, &mut value) })?;
     Ok(value)
 }
 
-fn info(socket: &Socket) -> io::Result<libc::tcp_info> {
+pub fn info(socket: &Socket) -> io::Result<libc::tcp_info> {
     // SAFETY: it consists of integers, so all zeroes is a valid value.
     let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
     let (to, mut len) = ((&raw mut info).cast(), size_of::<libc::tcp_info>() as libc::socklen_t);

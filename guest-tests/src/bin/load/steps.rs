@@ -25,6 +25,8 @@
 //! | `time-pings=SECONDS` | does that for a while, and prints the median and the 99th percentile |
 //! | `send-stamped=SECONDS`, `recv-stamped=MS` | sends messages without pause; checks their age |
 //! | `ask-in-halves=N`, `answer-halves`, `answer-halves=quickack` | N requests of two writes each |
+//! | `calls=SEED:N`, `partner=SEED:N` | N rounds of [random calls](calls); the other end of those |
+//! | `tls` | adds the kernel's TLS layer, without keys |
 
 use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
@@ -39,7 +41,7 @@ use sha2::{Digest, Sha256};
 use socket2::Socket;
 use tcps_guest_tests::{pattern, wait_until};
 
-use crate::{Step, latency, name, options, queues};
+use crate::{Step, calls, latency, name, options, queues};
 
 const BUFFER: usize = 256 << 10;
 
@@ -113,6 +115,9 @@ pub fn run(mut socket: Socket, steps: &[Step]) -> Result<()> {
             }
             "ask-in-halves" => latency::ask_in_halves(&socket, value.parse()?),
             "answer-halves" => latency::answer_halves(&socket, value == "quickack"),
+            "calls" => Ok(calls::call(&socket, value)?),
+            "partner" => Ok(calls::partner(&socket, value)?),
+            "tls" => options::set(&socket, libc::IPPROTO_TCP, libc::TCP_ULP, b"tls"),
             "echo" => io::copy(&mut &socket, &mut &socket).map(drop),
             _ => bail!("unknown step {word}"),
         };

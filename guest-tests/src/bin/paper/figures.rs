@@ -126,7 +126,7 @@ fn simulated_misses(rounds: usize) -> Result<Figure> {
         "--LL=524288,8,64",
         "--fair-sched=yes",
     ];
-    for name in (0..rounds).flat_map(|_| &VARIANTS[1..]) {
+    for name in (0..rounds).flat_map(|_| &VARIANTS[1..4]) {
         let mut server = Server::boot(name, &valgrind)?;
         let kilobytes =
             figure(&start_blocks(&server, 256, 3.0 * SECONDS)?.finish()?, " bytes")? / 1024.0;

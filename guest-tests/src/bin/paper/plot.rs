@@ -10,8 +10,13 @@ use tcps_guest_tests::spread;
 use crate::server::{Busy, VARIANTS};
 
 /// By variant, and told apart with any colour vision.
-const COLOURS: [RGBColor; 4] =
-    [RGBColor(110, 110, 110), RGBColor(230, 159, 0), RGBColor(86, 180, 233), RGBColor(0, 90, 160)];
+const COLOURS: [RGBColor; 5] = [
+    RGBColor(110, 110, 110),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 90, 160),
+    RGBColor(0, 158, 115),
+];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -129,7 +134,7 @@ impl Figure {
             .y_desc(self.axes[1])
             .draw()?;
         for (place, (variant, colour)) in VARIANTS.into_iter().zip(COLOURS).enumerate() {
-            let shift = (place as f64 - 1.5) * if self.kind == Kind::Bars { 0.2 } else { 0.02 };
+            let shift = (place as f64 - 2.0) * if self.kind == Kind::Bars { 0.17 } else { 0.02 };
             let value = |(at, point): (usize, &&str)| {
                 Some((at as f64 + shift, self.spread(variant, point, |run| Some(run.value))?))
             };
@@ -143,7 +148,7 @@ impl Figure {
                     colour.stroke_width(3),
                 ))?,
                 Kind::Bars => chart.draw_series(values.iter().map(|&(at, all)| {
-                    Rectangle::new([(at - 0.09, 0.0), (at + 0.09, all[1])], colour.filled())
+                    Rectangle::new([(at - 0.08, 0.0), (at + 0.08, all[1])], colour.filled())
                 }))?,
             };
             series.label(variant).legend(move |(x, y)| {

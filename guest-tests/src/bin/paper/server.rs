@@ -10,7 +10,8 @@ use tcps_guest_tests::{
     Backend, Host, Job, Qemu, QemuOptions, Tcps, Testbed, Version, Wire, cpus, serve, serve_files,
 };
 
-pub const VARIANTS: [&str; 4] = ["bridge", "base", "early", "sched"];
+/// The last is `sched`, for a guest with the module for socket rings.
+pub const VARIANTS: [&str; 5] = ["bridge", "base", "early", "sched", "rings"];
 pub const PAGE: usize = 32 << 10;
 
 pub struct Server {
@@ -37,15 +38,20 @@ impl Server {
                 "bridge" => Testbed::without_capture(Backend::Bridge, Wire::Veth)?,
                 _ => Testbed::bare(Backend::TCPS, Wire::Veth)?,
             };
+            let has_module = name == "rings";
             if name != "bridge" {
+                let scheduler = if has_module { "sched" } else { name };
                 let arguments = format!(
-                    "--uplink uplink --port vm1=vm1.sock,admission=strict --scheduler {name} --seccomp off"
+                    "--uplink uplink --port vm1=vm1.sock,admission=strict --scheduler {scheduler} --seccomp off"
                 );
                 bed.adopt(Tcps::start_under(&bed.lab, &bed.host, wrapper, &arguments)?);
             }
             // QEMU 10 lets both backends have MSI-X.
-            let guest =
-                Qemu::boot(&bed, 1, QemuOptions { version: Version::Ten, ..Default::default() })?;
+            let guest = Qemu::boot(
+                &bed,
+                1,
+                QemuOptions { version: Version::Ten, has_module, ..Default::default() },
+            )?;
             cpus::pin(guest.cpu()?, own)?;
             bed.far.run("sysctl -w net.ipv4.tcp_tw_reuse=1 net.ipv4.ip_local_port_range='1024 65000' net.ipv4.tcp_max_tw_buckets=1000")?;
             std::fs::create_dir(bed.lab.path("pages"))?;

@@ -38,6 +38,14 @@ impl Buffer {
         Self { ledger: Ledger::new(start.back(1), start, start + CAPACITY), bytes: Vec::new() }
     }
 
+    fn room(&self) -> u32 {
+        CAPACITY - self.ledger.held()
+    }
+
+    fn read(&self, seq: Seq, len: u32) -> Vec<u8> {
+        self.bytes[self.offset(seq)..][..len as usize].to_vec()
+    }
+
     fn offset(&self, seq: Seq) -> usize {
         (seq - self.ledger.initial - 1) as usize
     }
@@ -52,10 +60,6 @@ impl Pipe for Buffer {
         &mut self.ledger
     }
 
-    fn room(&self) -> u32 {
-        CAPACITY - self.ledger.held()
-    }
-
     fn write(
         &mut self,
         seq: Seq,
@@ -66,11 +70,6 @@ impl Pipe for Buffer {
         self.bytes.resize(self.bytes.len().max(end), 0);
         fill(0, &mut self.bytes[start..end]);
         Ok(())
-    }
-
-    fn read<'p, 'o>(&'p self, seq: Seq, len: u32, pieces: &'o mut [&'p [u8]]) -> &'o [&'p [u8]] {
-        pieces[0] = &self.bytes[self.offset(seq)..][..len as usize];
-        &pieces[..1]
     }
 }
 
@@ -143,7 +142,7 @@ impl Socket {
     pub fn read(&mut self) -> Vec<u8> {
         let ledger = self.inbound.ledger;
         let start = ledger.delivered.min(ledger.received);
-        let bytes = self.inbound.read(start, ledger.held(), &mut [&[]]).concat();
+        let bytes = self.inbound.read(start, ledger.held());
         self.inbound.consume(ledger.end());
         bytes
     }
@@ -179,7 +178,7 @@ impl Socket {
         let limits = Limits { end: outbound.end(), frame: 0 };
         while let Some(plan) = end.plan(now, outbound, limits, ranges) {
             let (segment, len) = end.data_segment(plan, offer(end), outbound);
-            sent.push((segment, self.outbound.read(plan.seq, len, &mut [&[]]).concat()));
+            sent.push((segment, self.outbound.read(plan.seq, len)));
             end.on_sent(&segment, len, ledgers, ranges);
             end.on_planned(now, plan, ranges);
         }

@@ -11,6 +11,7 @@ OVS := $(TARGET)/ovs/bin/ovs-vswitchd
 SERVERS := $(TARGET)/servers/usr/bin/memcached
 KUBERNETES := $(abspath $(TARGET))/kubernetes
 RUNTIME := $(TARGET)/container-runtime/usr/bin/containerd
+CHECKPATCH := $(TARGET)/checkpatch/scripts/checkpatch.pl
 VALIDATE := $(TARGET)/python/bin/kubernetes-validate
 # The commits that have been released. `make compat` holds the working tree to each.
 RELEASES := 80ed634305edcf73249626f5c70fce1f875ee494 de35e801e3714167682d0ee275ccb7e0089fdf60
@@ -66,8 +67,8 @@ test: guests
 	$(BUILD)
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} $(CARGO_TEST) $(ONLY)
 
-# The tests that compare tcps with a bridge, for a guest with the module.
-COMPARISONS := bypass:: differential:: path_changes:: path_mtu:: routers:: socket_options:: timeouts:: urgent::
+# The tests that compare tcps with a bridge, for a guest with the module. One needs the ends to share a clock.
+COMPARISONS := bypass:: differential:: path_changes:: path_mtu:: routers:: socket_options:: timeouts:: urgent:: --skip tcp_notsent_lowat
 test-module: guests packages-module $(SERVERS) $(TARGET)/guest-13/tcps_guest.ko $(TARGET)/guest-new/tcps_guest.ko
 	$(BUILD)
 	$(CARGO_TEST) --test module
@@ -126,11 +127,10 @@ fuzz: packages-fuzz
 
 lint: lint-host lint-driver
 
-# compat.h is there to tell kernel versions apart.
-lint-driver: packages-lint packages-test $(GUEST)
+# compat.h is there to tell kernel versions apart, and a table of operations is built at run time.
+lint-driver: packages-lint packages-test $(GUEST) $(CHECKPATCH)
 	MORE='C=2 CF=-Wsparse-error' scripts/guest-driver $(TARGET)/guest
-	$(TARGET)/guest/headers-*/usr/lib/linux-kbuild-*/scripts/checkpatch.pl --no-tree --terse \
-		--ignore LINUX_VERSION_CODE,CONSTANT_COMPARISON -f guest-driver/*.[ch]
+	$(CHECKPATCH) --no-tree --terse --ignore LINUX_VERSION_CODE,CONSTANT_COMPARISON,CONST_STRUCT -f guest-driver/*.[ch]
 
 lint-host: packages-lint packages-fuzz $(VALIDATE)
 	cargo fmt --all --check
@@ -150,6 +150,9 @@ lint-host: packages-lint packages-fuzz $(VALIDATE)
 $(VALIDATE):
 	python3 -m venv $(TARGET)/python
 	$(TARGET)/python/bin/pip install --quiet kubernetes-validate
+
+$(CHECKPATCH):
+	@scripts/kernel-source $(TARGET)/checkpatch $(addprefix scripts/,checkpatch.pl spelling.txt const_structs.checkpatch)
 
 $(QEMU_10): scripts/qemu scripts/debian-suite
 	@scripts/qemu $(@D) trixie

@@ -62,6 +62,8 @@ static struct tcps_conn *lock_rings(struct sock *sk)
 		tcps_leave(conn, TCPS_HOST_SILENT);
 	else if (conn && conn->state == TCPS_ATTACHED && READ_ONCE(conn->slot->host) == HOST_INVITED)
 		tcps_park(conn);
+	else if (tcps_is_parked(conn))
+		tcps_check(conn, false);
 	if (tcps_is_parked(conn))
 		return conn;
 	release_sock(sk);
@@ -218,13 +220,8 @@ static int try_receive(struct sock *sk, struct msghdr *msg, size_t size, int fla
 	struct tcps_conn *conn = flags & (MSG_OOB | MSG_ERRQUEUE) ? NULL : lock_rings(sk);
 	int len;
 
-	if (conn && unlikely(sk->sk_peek_off >= 0 || sock_flag(sk, SOCK_RCVTSTAMP))) {
-		tcps_leave(conn, TCPS_CALL);
-		release_sock(sk);
-		conn = NULL;
-	}
 	if (!conn)
-		return tcp_prot.recvmsg(sk, msg, size, flags | MSG_DONTWAIT TCPS_NO_ADDR);
+		return tcps_plain_recvmsg(sk, msg, size, flags | MSG_DONTWAIT);
 	len = tcps_read(conn, msg, size, flags);
 	if (len > 0)
 		tcps_update_socket(conn);
@@ -234,7 +231,7 @@ static int try_receive(struct sock *sk, struct msghdr *msg, size_t size, int fla
 	return len;
 }
 
-static int tcps_recvmsg(struct sock *sk, struct msghdr *msg, size_t size, int flags TCPS_ADDR_LEN)
+static int TCPS_RECVMSG(struct sock *sk, struct msghdr *msg, size_t size, int flags)
 {
 	int target = sock_rcvlowat(sk, flags & MSG_WAITALL, size), done = 0, len;
 	struct waiter waiter;
@@ -332,7 +329,7 @@ static void tcps_splice_eof(struct socket *sock)
 }
 #endif
 
-static int tcps_ioctl(struct sock *sk, int command, tcps_ioctl_arg argument)
+static int tcps_ioctl(struct sock *sk, int command, TCPS_IOCTL_ARG argument)
 {
 	int error;
 
@@ -396,7 +393,21 @@ static int tcps_abort(struct sock *sk, int error)
 	return error;
 }
 
-/* These two are called with the socket's lock. */
+/* These three are called with the socket's lock. */
+static int tcps_set_rcvlowat(struct sock *sk, int value)
+{
+	struct tcps_conn *conn = conn_of(sk);
+	int error;
+
+	percpu_ref_get(&calls);
+	/* It wakes readers by the socket's positions. */
+	if (tcps_is_parked(conn))
+		tcps_update_socket(conn);
+	error = family_of(sk)->plain_ops->set_rcvlowat(sk, value);
+	percpu_ref_put(&calls);
+	return error;
+}
+
 static void tcps_shutdown(struct sock *sk, int how)
 {
 	struct tcps_conn *conn = conn_of(sk);
@@ -449,6 +460,7 @@ static void build(struct family *family, const struct proto_ops *ops)
 	/* Without it, a splice from the socket goes through recvmsg. */
 	family->swapped_ops = *ops;
 	family->swapped_ops.splice_read = NULL;
+	family->swapped_ops.set_rcvlowat = tcps_set_rcvlowat;
 	family->plain_ops = ops;
 }
 

@@ -12,6 +12,7 @@ static void wake_host(struct tcps_channel *channel)
 {
 	struct tcps_events *events = &channel->shared->for_host;
 
+	/* tcps looks at the groups after it has seen this. */
 	virt_store_release(&events->any, 1);
 	/* tcps says that it sleeps, and then looks for news once more. */
 	virt_mb();
@@ -27,7 +28,9 @@ void tcps_tell_host(struct tcps_conn *conn)
 	struct tcps_shared *shared = conn->channel->shared;
 	unsigned int index = conn->slot - shared->slots;
 
+	/* The news comes before its flag. */
 	virt_store_release(&shared->for_host.slots[index], 1);
+	/* The slot's flag comes before its group's. */
 	virt_store_release(&shared->for_host.groups[index / TCPS_GROUP], 1);
 	wake_host(conn->channel);
 }
@@ -105,7 +108,7 @@ static bool reap(struct tcps_channel *channel, bool has_forgotten)
 		has_any = true;
 		if (READ_ONCE(conn->state) != TCPS_GONE) {
 			tcps_watch(conn);
-		} else if (has_forgotten || virt_load_acquire(&conn->slot->host) == HOST_LEFT) {
+		} else if (has_forgotten || tcps_host_state(conn->slot) == HOST_LEFT) {
 			/* The work delivers what is held, once whoever has left is done. */
 			queue_work(tcps_workqueue, &conn->work);
 			flush_work(&conn->work);
@@ -145,6 +148,7 @@ static void tidy_slots(struct tcps_channel *channel)
 			spin_lock_bh(&channel->nic->lock);
 			if (!conn_at(channel, index)) {
 				WRITE_ONCE(slot->guest, GUEST_NONE);
+				/* A new offer must find the state above. */
 				virt_store_release(&slot->host, HOST_FREE);
 			}
 			spin_unlock_bh(&channel->nic->lock);

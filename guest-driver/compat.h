@@ -10,14 +10,14 @@
 #define TCPS_HAS_SENDPAGE
 /* Older kernels do not use this bit. */
 #define MSG_SPLICE_PAGES 0x8000000
-typedef unsigned long tcps_ioctl_arg;
+#define TCPS_IOCTL_ARG unsigned long
 
 static inline int tcps_send_bvec_locked(struct sock *sk, struct bio_vec *vec, int flags)
 {
 	return tcp_sendpage_locked(sk, vec->bv_page, vec->bv_offset, vec->bv_len, flags);
 }
 #else
-typedef int *tcps_ioctl_arg;
+#define TCPS_IOCTL_ARG int *
 
 static inline int tcps_send_bvec_locked(struct sock *sk, struct bio_vec *vec, int flags)
 {
@@ -48,12 +48,12 @@ static inline void tcps_send_ack(struct sock *sk)
 }
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(7, 1, 0)
-#define TCPS_ADDR_LEN , int *addr_len
-#define TCPS_NO_ADDR , &(int){ 0 }
+#define TCPS_RECVMSG(...) tcps_recvmsg(__VA_ARGS__, int *addr_len)
+#define tcps_plain_recvmsg(...) tcp_prot.recvmsg(__VA_ARGS__, &(int){ 0 })
 #define tcps_note_window(tp) ((void)(tp))
 #else
-#define TCPS_ADDR_LEN
-#define TCPS_NO_ADDR
+#define TCPS_RECVMSG tcps_recvmsg
+#define tcps_plain_recvmsg tcp_prot.recvmsg
 #define tcps_note_window(tp) ((tp)->rcv_mwnd_seq = (tp)->rcv_wup + (tp)->rcv_wnd)
 #endif
 

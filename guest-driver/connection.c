@@ -21,20 +21,17 @@ static void attach(struct tcps_conn *conn)
 	if (!tcps_suits(conn) || !tcps_swap_calls(conn))
 		return tcps_leave(conn, TCPS_CALL);
 	WRITE_ONCE(conn->state, TCPS_ATTACHED);
-	virt_store_release(&conn->slot->guest, GUEST_WILLING);
+	tcps_set_state(conn->slot, GUEST_WILLING);
 	tcps_tell_host(conn);
 }
 
 static void check(struct tcps_conn *conn)
 {
-	u8 next_hop[ETH_ALEN];
-
 	tcps_update_socket(conn);
-	tcps_flush(conn);
-	if (!tcps_suits(conn))
-		tcps_leave(conn, TCPS_CALL);
-	else if (!tcps_read_next_hop(conn, next_hop) || memcmp(next_hop, conn->next_hop, ETH_ALEN))
-		tcps_leave(conn, TCPS_PATH);
+	/* As in TCP, a cork holds bytes back for this long. */
+	if (time_after(jiffies, conn->corked_at + TCP_RTO_MIN))
+		tcps_flush(conn);
+	tcps_check(conn, true);
 }
 
 static void deliver_held(struct tcps_conn *conn)
@@ -115,7 +112,7 @@ static void take_offer(struct tcps_channel *channel, unsigned int index)
 
 	spin_lock_bh(&nic->lock);
 	if (rcu_access_pointer(channel->conns[index]) ||
-	    virt_load_acquire(&slot->host) != HOST_OFFERED || slot->guest != GUEST_NONE)
+	    tcps_host_state(slot) != HOST_OFFERED || slot->guest != GUEST_NONE)
 		goto unlock;
 	conn = kzalloc(sizeof(*conn), GFP_ATOMIC | __GFP_NOWARN);
 	if (!conn)
@@ -230,7 +227,7 @@ static unsigned int on_sent(void *nic, struct sk_buff *skb, const struct nf_hook
 /* Whether tcps sent a segment before it knew that the socket was parked. It has those bytes too. */
 static bool is_stale(struct tcps_conn *conn, const struct tcphdr *tcp, u32 len)
 {
-	u8 host = virt_load_acquire(&conn->slot->host);
+	u8 host = tcps_host_state(conn->slot);
 
 	if (!tcps_is_parked(conn) || tcp->syn || tcp->fin || tcp->rst || host == HOST_LEFT)
 		return false;

@@ -14,6 +14,7 @@
 
 /* The driver frees its queues only after it has detached the device under this lock. */
 static struct virtqueue *lock_queue(struct tcps_channel *channel)
+	__acquires(&queue->_xmit_lock)
 {
 	struct net_device *dev = channel->nic->dev;
 	struct virtio_device *device = dev_to_virtio(dev->dev.parent);
@@ -30,6 +31,7 @@ static struct virtqueue *lock_queue(struct tcps_channel *channel)
 }
 
 static void unlock_queue(struct tcps_channel *channel)
+	__releases(&queue->_xmit_lock)
 {
 	__netif_tx_unlock_bh(netdev_get_tx_queue(channel->nic->dev, channel->queue));
 }
@@ -67,6 +69,7 @@ static s64 read_answer(struct tcps_channel *channel, u16 start, u16 end)
 		goto unlock;
 	ring = virtqueue_get_vring(queue);
 	used = virtio16_to_cpu(queue->vdev, READ_ONCE(ring->used->idx));
+	/* An element is read after the index that covers it. */
 	virt_rmb();
 	if ((u16)(virtio16_to_cpu(queue->vdev, ring->avail->idx) - start) > ring->num) {
 		/* Later frames have taken their places. */

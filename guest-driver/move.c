@@ -46,7 +46,7 @@ bool tcps_suits(const struct tcps_conn *conn)
 }
 
 /* Returns false unless the socket's route is still good, and leads out of its NIC. */
-bool tcps_read_next_hop(struct tcps_conn *conn, u8 *mac)
+static bool read_next_hop(struct tcps_conn *conn, u8 *mac)
 {
 	const struct in6_addr *remote = &conn->tuple.remote;
 	struct net_device *dev = conn->channel->nic->dev;
@@ -65,6 +65,20 @@ bool tcps_read_next_hop(struct tcps_conn *conn, u8 *mac)
 	neigh_ha_snapshot(mac, neighbour, dev);
 	neigh_release(neighbour);
 	return true;
+}
+
+/* Takes a parked socket back if its options, its route or, if is_thorough, its next hop is new. */
+void tcps_check(struct tcps_conn *conn, bool is_thorough)
+{
+	struct sock *sk = conn->sk;
+	u8 next_hop[ETH_ALEN];
+
+	if (!tcps_suits(conn))
+		return tcps_leave(conn, TCPS_CALL);
+	if (!is_thorough && __sk_dst_check(sk, inet6_sk(sk) ? inet6_sk(sk)->dst_cookie : 0))
+		return;
+	if (!read_next_hop(conn, next_hop) || memcmp(next_hop, conn->next_hop, ETH_ALEN))
+		tcps_leave(conn, TCPS_PATH);
 }
 
 static bool add_skb(struct tcps_conn *conn, struct sk_buff *skb)
@@ -148,7 +162,7 @@ void tcps_park(struct tcps_conn *conn)
 	struct tcp_sock *tp = tcp_sk(sk);
 	struct tcps_block *block;
 
-	if (!tcps_suits(conn) || !tcps_read_next_hop(conn, conn->next_hop))
+	if (!tcps_suits(conn) || !read_next_hop(conn, conn->next_hop))
 		return tcps_leave(conn, TCPS_CALL);
 	if (inet_csk(sk)->icsk_ca_state != TCP_CA_Open || tcp_left_out(tp) || tp->retrans_out ||
 	    !RB_EMPTY_ROOT(&tp->out_of_order_queue) || tcps_has_plain_sleeper(sk))
@@ -175,7 +189,7 @@ void tcps_park(struct tcps_conn *conn)
 	/* It pairs with tcps_is_parked(). */
 	smp_store_release(&conn->state, TCPS_PARKED);
 	conn->slot->block = virt_to_phys(block);
-	virt_store_release(&conn->slot->guest, GUEST_READY);
+	tcps_set_state(conn->slot, GUEST_READY);
 	tcps_tell_host(conn);
 }
 
@@ -184,8 +198,8 @@ void tcps_update_socket(struct tcps_conn *conn)
 {
 	struct tcp_sock *tp = tcp_sk(conn->sk);
 	struct tcps_block *block = conn->block;
-	u32 acked = virt_load_acquire(&block->tx_acked), sent = READ_ONCE(block->tx_sent);
-	u32 next = virt_load_acquire(&block->rx_received) + DEAF_DISTANCE;
+	u32 acked = tcps_get(&block->tx_acked), sent = READ_ONCE(block->tx_sent);
+	u32 next = tcps_get(&block->rx_received) + DEAF_DISTANCE;
 
 	if (acked != tp->snd_una || next != tp->rcv_nxt)
 		tp->rcv_tstamp = tcp_jiffies32;
@@ -193,6 +207,8 @@ void tcps_update_socket(struct tcps_conn *conn)
 		inet_csk(conn->sk)->icsk_ack.lrcvtime = tcp_jiffies32;
 	if (sent != tp->snd_nxt)
 		tp->lsndtime = tcp_jiffies32;
+	tp->data_segs_in += DIV_ROUND_UP(next - tp->rcv_nxt, tp->mss_cache);
+	tp->data_segs_out += DIV_ROUND_UP(sent - tp->snd_nxt, tp->mss_cache);
 	tp->bytes_acked += acked - tp->snd_una;
 	tp->bytes_sent += sent - tp->snd_nxt;
 	tp->bytes_received += next - tp->rcv_nxt;
@@ -215,6 +231,20 @@ static void set_repair(struct sock *sk, int queue)
 	tcp_sk(sk)->repair_queue = queue;
 }
 
+/*
+ * The bytes have been accepted, so no limit may refuse them now. TCP grants any
+ * memory to a sender that is beyond its buffer, and both queues draw on it.
+ */
+static void force_memory(struct sock *sk, int len)
+{
+	len += SZ_16K;
+	if (sk->sk_forward_alloc < len) {
+		WRITE_ONCE(sk->sk_sndbuf, 0);
+		__sk_mem_schedule(sk, len, SK_MEM_SEND);
+	}
+	WRITE_ONCE(sk->sk_sndbuf, INT_MAX / 2);
+}
+
 static bool requeue_received(struct tcps_conn *conn, u32 end)
 {
 	struct tcp_sock *tp = tcp_sk(conn->sk);
@@ -228,6 +258,7 @@ static bool requeue_received(struct tcps_conn *conn, u32 end)
 		struct msghdr msg = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
 
 		iov_iter_kvec(&msg.msg_iter, ITER_SOURCE, &vec, 1, vec.iov_len);
+		force_memory(conn->sk, vec.iov_len);
 		if (tcp_sendmsg_locked(conn->sk, &msg, vec.iov_len) != vec.iov_len)
 			return false;
 	}
@@ -254,6 +285,7 @@ static bool requeue_written(struct tcps_conn *conn, u32 end)
 		vec.bv_len = min(end - tp->write_seq, desc->len - offset);
 		if (tp->write_seq + vec.bv_len != end)
 			flags |= MSG_MORE;
+		force_memory(conn->sk, vec.bv_len);
 		if (tcps_send_bvec_locked(conn->sk, &vec, flags) <= 0)
 			return false;
 	}
@@ -296,18 +328,17 @@ static bool unpark(struct tcps_conn *conn)
 {
 	struct sock *sk = conn->sk;
 	struct tcp_sock *tp = tcp_sk(sk);
-	int sndbuf = sk->sk_sndbuf, rcvbuf = sk->sk_rcvbuf;
+	int sndbuf = sk->sk_sndbuf, rcvbuf = sk->sk_rcvbuf, error;
 	u32 received, sent;
 	bool is_whole;
 
-	if (sk->sk_state != TCP_ESTABLISHED)
-		return false;
 	tcps_update_socket(conn);
 	received = tp->rcv_nxt - DEAF_DISTANCE;
 	sent = tp->snd_nxt;
 	rewind(conn, received, sent);
 
-	WRITE_ONCE(sk->sk_sndbuf, INT_MAX / 2);
+	/* An error is the program's, and would fail the sends below. */
+	error = xchg(&sk->sk_err, 0);
 	WRITE_ONCE(sk->sk_rcvbuf, INT_MAX / 2);
 	set_repair(sk, TCP_RECV_QUEUE);
 	is_whole = requeue_received(conn, received);
@@ -321,6 +352,7 @@ static bool unpark(struct tcps_conn *conn)
 		tcps_send_ack(sk);
 	is_whole = is_whole && requeue_written(conn, conn->written);
 	WRITE_ONCE(sk->sk_sndbuf, sndbuf);
+	WRITE_ONCE(sk->sk_err, error);
 	return is_whole;
 }
 
@@ -333,18 +365,23 @@ void tcps_leave(struct tcps_conn *conn, enum tcps_reason reason)
 	if (state == TCPS_GONE)
 		return;
 	WRITE_ONCE(conn->slot->reason, reason);
-	virt_store_release(&conn->slot->guest, GUEST_LEFT);
+	tcps_set_state(conn->slot, GUEST_LEFT);
 	/* tcps publishes a position, and acts on it only if it then finds that the guest is there. */
 	virt_mb();
 	WRITE_ONCE(conn->state, TCPS_GONE);
-	if (state != TCPS_OFFERED)
+	if (state != TCPS_OFFERED) {
 		tcps_restore_calls(conn);
-	if (state == TCPS_PARKED) {
-		if (!unpark(conn)) {
+		/* What the rings were charged for is the queues' again. */
+		sk_mem_charge(sk, -(int)(conn->tx_size + conn->rx_size));
+		/* A socket that has ended meanwhile keeps its own error. */
+		if (state == TCPS_PARKED && sk->sk_state == TCP_ESTABLISHED && !unpark(conn)) {
 			pr_warn_ratelimited("a socket could not take its bytes back, and is reset\n");
 			sk->sk_prot->disconnect(sk, 0);
 			WRITE_ONCE(sk->sk_err, ECONNRESET);
 		}
+		sk_mem_reclaim(sk);
+	}
+	if (state == TCPS_PARKED) {
 		sk->sk_state_change(sk);
 		queue_work(tcps_workqueue, &conn->work);
 	}

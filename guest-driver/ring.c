@@ -17,19 +17,25 @@
 
 static unsigned int memory_mib;
 module_param(memory_mib, uint, 0644);
-MODULE_PARM_DESC(memory_mib, "The limit of all rings, in MiB (default: an eighth of the memory)");
+MODULE_PARM_DESC(memory_mib, "A limit for all rings in MiB, beside tcp_mem (default: 0, for none)");
 
 static atomic_long_t charged;
 
-static bool charge(u32 *size, u32 more)
+/* Rings count as their socket's queues, and stay below the mark at which TCP begins to save. */
+static bool charge(struct tcps_conn *conn, u32 *size, u32 more)
 {
-	unsigned long mib = READ_ONCE(memory_mib);
-	long limit = mib ? mib * SZ_1M : totalram_pages() / 8 * PAGE_SIZE;
+	long limit = (long)READ_ONCE(memory_mib) * SZ_1M;
+	struct sock *sk = conn->sk;
 
-	if (atomic_long_add_return(more, &charged) > limit) {
+	if (atomic_long_read(tcp_prot.memory_allocated) + more / PAGE_SIZE >
+	    READ_ONCE(tcp_prot.sysctl_mem[0]) || tcp_under_memory_pressure(sk))
+		return false;
+	if ((atomic_long_add_return(more, &charged) > limit && limit) ||
+	    (sk->sk_forward_alloc < (int)more && !__sk_mem_schedule(sk, more, SK_MEM_RECV))) {
 		atomic_long_sub(more, &charged);
 		return false;
 	}
+	sk_mem_charge(sk, more);
 	*size += more;
 	return true;
 }
@@ -39,8 +45,8 @@ static void post(struct tcps_conn *conn, u64 address, u32 len)
 	struct tcps_block *block = conn->block;
 
 	*tcps_rx(conn, block->rx_count) = (struct tcps_desc){ address, block->rx_end, len };
-	virt_store_release(&block->rx_count, block->rx_count + 1);
-	virt_store_release(&block->rx_end, block->rx_end + len);
+	tcps_put(&block->rx_count, block->rx_count + 1);
+	tcps_put(&block->rx_end, block->rx_end + len);
 }
 
 static bool grow_receive_ring(struct tcps_conn *conn, u32 size)
@@ -53,7 +59,7 @@ static bool grow_receive_ring(struct tcps_conn *conn, u32 size)
 		page = alloc_pages(TCPS_GFP | __GFP_COMP, CHUNK_ORDER) ?: alloc_page(TCPS_GFP);
 		if (!page)
 			return false;
-		if (!charge(&conn->rx_size, page_size(page))) {
+		if (!charge(conn, &conn->rx_size, page_size(page))) {
 			put_page(page);
 			return false;
 		}
@@ -68,7 +74,7 @@ bool tcps_make_rings(struct tcps_conn *conn)
 	struct tcp_sock *tp = tcp_sk(conn->sk);
 	u32 window = tp->rcv_nxt + tcp_receive_window(tp) - tp->copied_seq;
 
-	if (!charge(&conn->tx_size, sizeof(*conn->block) + SZ_32K))
+	if (!charge(conn, &conn->tx_size, sizeof(*conn->block)))
 		return false;
 	conn->block = (void *)__get_free_pages(TCPS_GFP | __GFP_ZERO,
 					       get_order(sizeof(*conn->block)));
@@ -104,12 +110,12 @@ bool tcps_add_page(struct tcps_conn *conn, struct page *page, u32 offset, u32 le
 	if (count != conn->tx_first && last->address + last->len == address &&
 	    compound_head(tcps_page(last)) == compound_head(page)) {
 		WRITE_ONCE(last->len, last->len + len);
-	} else if (count - conn->tx_first == TCPS_TX_DESCS - 1) {
-		return false;
 	} else {
+		if (count - conn->tx_first == TCPS_TX_DESCS - 1)
+			return false;
 		get_page(page);
 		*tcps_tx(conn, count) = (struct tcps_desc){ address, conn->written, len };
-		virt_store_release(&conn->block->tx_count, count + 1);
+		tcps_put(&conn->block->tx_count, count + 1);
 	}
 	conn->written += len;
 	return true;
@@ -133,7 +139,7 @@ static u32 send_limit(struct tcps_conn *conn, u32 needed)
 		limit = max(limit, min_t(u32, READ_ONCE(conn->block->tx_wanted),
 					 READ_ONCE(sock_net(sk)->ipv4.sysctl_tcp_wmem[2])));
 	needed = min(needed, limit);
-	if (needed > conn->tx_size && !charge(&conn->tx_size, needed - conn->tx_size))
+	if (needed > conn->tx_size && !charge(conn, &conn->tx_size, needed - conn->tx_size))
 		return conn->tx_size;
 	return limit;
 }
@@ -182,7 +188,7 @@ void tcps_flush(struct tcps_conn *conn)
 	tp->nonagle &= ~TCP_NAGLE_PUSH;
 	/* The coarse clock is never ahead of the one that the socket will go on with. */
 	WRITE_ONCE(block->timestamp, div_u64(ktime_get_coarse_ns(), NSEC_PER_MSEC) + tp->tsoffset);
-	virt_store_release(&block->tx_end, conn->written);
+	tcps_put(&block->tx_end, conn->written);
 	tcps_tell_host(conn);
 }
 
@@ -192,10 +198,12 @@ int tcps_write(struct tcps_conn *conn, struct msghdr *msg)
 	bool by_address = msg->msg_flags & MSG_SPLICE_PAGES && iov_iter_is_bvec(&msg->msg_iter);
 	bool has_more = msg->msg_flags & MSG_MORE || tcp_sk(conn->sk)->nonagle & TCP_NAGLE_CORK;
 	struct tcps_block *block = conn->block;
-	u32 acked = virt_load_acquire(&block->tx_acked), start = conn->written;
+	u32 acked = tcps_get(&block->tx_acked), start = conn->written;
 	u32 limit = send_limit(conn, start - acked + msg_data_left(msg)), wake;
 	int len = 0;
 
+	if (block->tx_end == start)
+		conn->corked_at = jiffies;
 	free_acknowledged(conn, acked);
 	while (msg_data_left(msg) && len >= 0) {
 		u32 queued = conn->written - acked;
@@ -266,7 +274,7 @@ int tcps_read(struct tcps_conn *conn, struct msghdr *msg, size_t len, int flags)
 	if (seq == start && seq != end)
 		return -EFAULT;
 	if (!(flags & MSG_PEEK)) {
-		virt_store_release(&conn->block->rx_read, seq);
+		tcps_put(&conn->block->rx_read, seq);
 		refill(conn);
 	}
 	return seq - start;

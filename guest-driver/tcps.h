@@ -31,7 +31,7 @@
 #define TCPS_TICK	(HZ / 10)
 /* After this long without progress, or without an answer, the module leaves. */
 #define TCPS_TIMEOUT	HZ
-#define TCPS_GFP	(GFP_KERNEL_ACCOUNT | __GFP_NOWARN | __GFP_NORETRY)
+#define TCPS_GFP	(GFP_KERNEL | __GFP_NOWARN | __GFP_NORETRY)
 
 struct tcps_nic;
 
@@ -90,7 +90,7 @@ struct tcps_conn {
 
 	u8 next_hop[ETH_ALEN];
 	u32 progress;
-	unsigned long progress_at, checked_at;
+	unsigned long progress_at, checked_at, corked_at;
 	struct list_head dead;
 };
 
@@ -124,7 +124,7 @@ int tcps_name_channel(struct tcps_channel *channel, phys_addr_t address);
 
 /* move.c */
 bool tcps_suits(const struct tcps_conn *conn);
-bool tcps_read_next_hop(struct tcps_conn *conn, u8 *mac);
+void tcps_check(struct tcps_conn *conn, bool is_thorough);
 void tcps_park(struct tcps_conn *conn);
 void tcps_update_socket(struct tcps_conn *conn);
 void tcps_leave(struct tcps_conn *conn, enum tcps_reason reason);
@@ -136,6 +136,30 @@ bool tcps_add_page(struct tcps_conn *conn, struct page *page, u32 offset, u32 le
 int tcps_write(struct tcps_conn *conn, struct msghdr *msg);
 void tcps_flush(struct tcps_conn *conn);
 int tcps_read(struct tcps_conn *conn, struct msghdr *msg, size_t len, int flags);
+
+static inline enum tcps_host_state tcps_host_state(const struct tcps_slot *slot)
+{
+	/* tcps has written all that belongs to a state before it. */
+	return virt_load_acquire(&slot->host);
+}
+
+static inline void tcps_set_state(struct tcps_slot *slot, enum tcps_guest_state state)
+{
+	/* tcps reads the rest of the slot after this. */
+	virt_store_release(&slot->guest, state);
+}
+
+static inline u32 tcps_get(const u32 *position)
+{
+	/* The bytes and the descriptors that a position covers are used after it is read. */
+	return virt_load_acquire(position);
+}
+
+static inline void tcps_put(u32 *position, u32 value)
+{
+	/* They are written, or done with, before it moves. */
+	virt_store_release(position, value);
+}
 
 static inline struct tcps_desc *tcps_tx(const struct tcps_conn *conn, u32 number)
 {
@@ -161,9 +185,9 @@ static inline bool tcps_is_parked(const struct tcps_conn *conn)
 
 static inline u32 tcps_unread(const struct tcps_conn *conn)
 {
-	u32 read = virt_load_acquire(&conn->block->rx_read);
+	u32 read = tcps_get(&conn->block->rx_read);
 
-	return virt_load_acquire(&conn->block->rx_received) - read;
+	return tcps_get(&conn->block->rx_received) - read;
 }
 
 static inline bool tcps_is_writable(const struct tcps_conn *conn)

@@ -150,6 +150,7 @@ impl Testbed {
     pub fn emulated_guest(&self, index: u8) -> Result<NamespaceGuest> {
         let mut host = NamespaceHost::new(&self.lab, Netns::new()?, guest_number(index));
         host.machine = Some(Qemu::boot(self, index, QemuOptions::for_module())?.into());
+        host.sh("echo 0 | tee /proc/sys/net/ipv6/conf/*/accept_dad")?;
         self.tcps().wait_for_module().map(|()| NamespaceGuest::emulated(host))
     }
 

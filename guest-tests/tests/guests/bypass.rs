@@ -1,6 +1,7 @@
 //! When traffic starts to go round tcps, tcps delivers what it owes and steps out.
 
 use anyhow::Context;
+use serde_json::Value;
 use tcps_guest_tests::topology;
 use tcps_guest_tests::*;
 
@@ -35,7 +36,9 @@ fn wait_until_noticed(scene: &Scene) {
     if scene.bed.backend != Backend::Bridge {
         let tcps = scene.bed.tcps();
         wait_until("the reason `bypassed`", HANG_SECONDS, || {
-            Ok(tcps.flows("")?.iter().any(|flow| flow["reason"] == "bypassed")
+            // One that has left its rings is not taken over again.
+            let has_left = |flow: &Value| flow["reason"] == "moved_back";
+            Ok(tcps.flows("")?.iter().any(|flow| flow["reason"] == "bypassed" || has_left(flow))
                 || tcps.metric("tcps_tcp_switched_total", &["bypassed"])? > 0)
         })
         .with_context(|| tcps.ask("flows --json").unwrap_or_default())

@@ -49,6 +49,10 @@ fn assert_unreachable(steps: &str) {
         after_a_cut(scene, steps, || {
             let rule = "meta l4proto tcp reject with icmpx host-unreachable";
             topology::add_rule(scene.ends().1, "type filter hook input priority 0", rule).unwrap();
+            // A guest's firewall does not see a connection on rings.
+            if scene.ends().1.machine.is_some() {
+                scene.bed.tcps().wait_for_rings(0).unwrap();
+            }
         })
     });
 }

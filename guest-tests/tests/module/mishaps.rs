@@ -137,3 +137,37 @@ fn a_process_with_a_raw_socket_sees_no_secret_and_moves_nothing() {
     assert!(moves() == 0 && !bed.tcps().ports().unwrap()[0]["module"].is_null());
     load.finish().and_then(|()| guest.check_kernel()).unwrap();
 }
+
+/// The guest's TCP may hold no more than a page when the connections come back with their bytes.
+#[test]
+fn connections_move_back_whole_when_the_guests_tcp_has_no_memory_left() {
+    let (guest, bed) = boot(QemuOptions::for_module());
+    let ends: [&dyn Host; 2] = [&guest, &bed.far];
+    let talks = [0, 1].map(|side| {
+        let reader = "ping=200 pace=1000000 recv=6000000 await=short pace=inf recv";
+        converse(Family::V4, (ends[side], "ping=200 send=12000000"), (ends[1 - side], reader))
+    });
+    let limit =
+        |pages: &str| guest.run(&format!("echo {pages} >/proc/sys/net/ipv4/tcp_mem")).unwrap();
+    bed.tcps().wait_for_rings(2).unwrap();
+    limit("1 1 1");
+    bed.tcps().ask("drain").and_then(|_| bed.tcps().wait_for_rings(0)).unwrap();
+    limit("5000 7000 10000");
+    bed.lab.touch("short").unwrap();
+    for talk in talks {
+        let [sender, reader] = talk.unwrap().finish().unwrap();
+        assert!(sender.is_empty() && reader.ends_with(", then end of file\n"), "{sender}{reader}");
+    }
+    guest.check_kernel().unwrap();
+}
+
+#[test]
+fn the_next_write_heeds_a_new_route() {
+    let (guest, bed) = boot(QemuOptions::for_module());
+    // The guest's own process cuts the route, so that no time passes.
+    let steps = "ping=300 run=cut send=5 sleep=1000 unsent";
+    std::fs::write(bed.lab.path("cut"), "busybox ip route add blackhole 198.18.0.1/32").unwrap();
+    let talk = converse(Family::V4, (&guest, steps), (&bed.far, "ping=300 await=never")).unwrap();
+    assert!(talk.client.finish().unwrap().starts_with("5 queued"));
+    assert_eq!(bed.tcps().metric("tcps_tcp_moves_back_total", &["path"]).unwrap(), 1);
+}

@@ -18,8 +18,8 @@ fn connections_beyond_the_memory_limit_or_on_a_port_that_is_left_out_stay_termin
         assert!(!flows.iter().any(is_skipped), "{flows:?}");
         most = most.max(flows.len());
     }
-    // A connection takes at least 112 KiB.
-    assert!((1..=9).contains(&most), "{most} were on rings");
+    // A busy connection takes over 90 KiB.
+    assert!((1..=11).contains(&most), "{most} were on rings");
     loads.into_iter().for_each(|load| load.finish().unwrap());
     guest.check_kernel().unwrap();
 }

@@ -11,6 +11,7 @@
 //! | `clock`, `within=MS`, `not-before=MS` | starts a clock; prints its time if that is more, or less |
 //! | `shutdown`, `abort`, `forget` | half-closes; closes with a reset; closes without a word |
 //! | `sleep=MS`, `touch=FILE`, `await=FILE` | waits, or tells and waits for the test |
+//! | `run=FILE` | runs a script, in an emulated guest |
 //! | `shrink=N` | cuts the receive buffer to N bytes, below the window that was offered |
 //! | `acked` | waits until all that was sent is acknowledged |
 //! | `outq-below=N` | waits until fewer than N bytes are unacknowledged |
@@ -89,6 +90,7 @@ pub fn run(mut socket: Socket, steps: &[Step]) -> Result<()> {
                 continue;
             }
             "touch" => std::fs::write(value, ""),
+            "run" => std::process::Command::new("busybox").args(["sh", value]).status().map(drop),
             "await" => Ok(await_file(value)?),
             "urgent" => socket.send_out_of_band(b"!").map(drop),
             "recv-urgent" => receive_urgent(&socket),

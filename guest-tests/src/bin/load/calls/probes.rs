@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use socket2::{Socket, TcpKeepalive};
 
@@ -17,7 +18,7 @@ const SHORT: Duration = Duration::from_millis(20);
 /// So many bytes are on their way, and no more will follow.
 type Probe = fn(&Socket, usize) -> io::Result<String>;
 
-pub const ALL: [Probe; 6] = [
+pub const ALL: [Probe; 7] = [
     |socket, len| {
         settle(socket, len)?;
         let queues = [Request::InQ, Request::OutQ, Request::OutQNotSent, Request::AtMark];
@@ -44,6 +45,17 @@ pub const ALL: [Probe; 6] = [
         socket.set_tcp_user_timeout(Some(seconds))?;
         socket.set_tcp_quickack(true)?;
         Ok(format!("timers {:?} {:?}", socket.tcp_keepalive_time()?, socket.tcp_user_timeout()?))
+    },
+    // A lower mark wakes a sleeper for the bytes that are there.
+    |socket, len| {
+        let mark = |bytes: usize| {
+            options::set(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, &(bytes as i32).to_ne_bytes())
+        };
+        settle(socket, len).and_then(|()| mark(len + 1))?;
+        let epoll = Epoll::new(EpollCreateFlags::empty())?;
+        epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+        let ready = || epoll.wait(&mut [EpollEvent::empty()], 0u8);
+        Ok(format!("{} ready, and then {}", ready()?, mark(1).map(|()| ready())??))
     },
     // The rings serve neither of these.
     |socket, len| {

@@ -10,6 +10,7 @@
 
 /* Segments that may wait for a socket to be taken back. */
 #define MOST_HELD 1024
+#define IDLE_TIMEOUT (10 * HZ)
 
 static u32 key_of(__be16 local_port, __be16 remote_port)
 {
@@ -81,22 +82,32 @@ void tcps_ask_to_leave(struct tcps_conn *conn, enum tcps_reason reason)
 	queue_work(tcps_workqueue, &conn->work);
 }
 
+/* A parked socket sends no keep-alive, so it is taken back before one is due. */
+static unsigned long idle_timeout(const struct sock *sk)
+{
+	if (!sock_flag(sk, SOCK_KEEPOPEN))
+		return IDLE_TIMEOUT;
+	return min(IDLE_TIMEOUT, keepalive_time_when(tcp_sk(sk)) / 2);
+}
+
 /* The channel's tick calls it. */
 void tcps_watch(struct tcps_conn *conn)
 {
+	unsigned long timeout = TCPS_TIMEOUT;
 	bool is_due = false;
 
 	if (tcps_is_parked(conn)) {
 		struct tcps_block *block = conn->block;
-		u32 progress = READ_ONCE(block->tx_acked) + READ_ONCE(block->rx_read);
+		u32 progress = READ_ONCE(block->tx_acked) + READ_ONCE(block->rx_received);
 
 		if (progress != conn->progress)
 			conn->progress_at = jiffies;
 		conn->progress = progress;
+		timeout = idle_timeout(conn->sk);
 		is_due = READ_ONCE(block->tx_end) != READ_ONCE(conn->written) ||
-			 time_after(jiffies, conn->checked_at + TCPS_TIMEOUT / 2);
+			 time_after(conn->progress_at, conn->checked_at + TCPS_TIMEOUT / 2);
 	}
-	if (time_after(jiffies, READ_ONCE(conn->progress_at) + TCPS_TIMEOUT)) {
+	if (time_after(jiffies, READ_ONCE(conn->progress_at) + timeout)) {
 		tcps_ask_to_leave(conn, TCPS_IDLE);
 	} else if (is_due) {
 		conn->checked_at = jiffies;

@@ -29,7 +29,7 @@
 #define TCPS_PATCH 0
 
 #define TCPS_TICK	(HZ / 10)
-/* After this long without progress, or without an answer, the module leaves. */
+/* After this long without an answer, or without an invitation, the module leaves. */
 #define TCPS_TIMEOUT	HZ
 #define TCPS_GFP	(GFP_KERNEL | __GFP_NOWARN | __GFP_NORETRY)
 

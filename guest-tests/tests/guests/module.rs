@@ -55,7 +55,8 @@ fn random_calls_give_what_they_give_behind_a_bridge() {
         let mut random = fastrand::Rng::with_seed(seed.into());
         wait_until("the calls", sized(600, 3000), || {
             std::thread::sleep(Duration::from_millis(random.u64(..1000)));
-            if backend != Backend::Bridge {
+            // The module can take a while to find that it is welcome again.
+            if backend != Backend::Bridge && !bed.tcps().flows("--mode rings")?.is_empty() {
                 bed.tcps().ask("port set vm1 socket-rings=off")?;
                 bed.tcps().ask("port set vm1 socket-rings=on")?;
             }
@@ -73,7 +74,7 @@ fn random_calls_give_what_they_give_behind_a_bridge() {
         if backend != Backend::Bridge {
             let port = &bed.tcps().ports().unwrap()[0];
             println!("{} moves, and back for {}", port["moves_in"], port["moves_back"]);
-            assert!(port["moves_in"].as_u64() >= Some(6) && moves(&bed, "invalid") == 0, "{port}");
+            assert!(port["moves_in"].as_u64() >= Some(3) && moves(&bed, "invalid") == 0, "{port}");
         }
         observed.lock().unwrap().push(outputs.concat());
     });

@@ -53,7 +53,7 @@ impl Side {
         let server = self.stage.guest.host().ip(Family::V4);
         self.at_far_host(|| {
             let mut client = PacedClient::connect(load, server)?;
-            client.run(20 + 4 * load.clients, f64::MAX).map(|()| client)
+            client.run(40 * load.clients, f64::MAX).map(|()| client)
         })
     }
 

@@ -14,7 +14,7 @@ use crate::flow::input::Receive;
 use crate::flow::recovery::{Recovered, Recovery};
 use crate::flow::review::Review;
 use crate::flow::table::State;
-use crate::flow::{moves, transmit, view};
+use crate::flow::{transmit, view};
 use crate::frame::{Frame, Offloads, Payload, VLAN_BITS};
 use crate::ids::{FlowId, Leg};
 use crate::port::{Links, Membership, PortConfig, PortId};
@@ -262,7 +262,7 @@ impl<'a> Stack<'a> {
 
     /// Moves a port's connections back. Its guest's memory is not touched again.
     pub fn close_channel(&mut self, now: Instant, port: PortId, reason: MoveBackReason) {
-        moves::close_channel(&mut self.flows, now, port, reason);
+        self.flows.close_channel(now, port, reason);
     }
 
     /// The ports that have a channel.

@@ -6,7 +6,6 @@
 use slab::Slab;
 
 use super::connections::{Connections, Terminated};
-use super::moves;
 use super::resetting::Resetting;
 use super::switched::Switched;
 use super::table::{FlowTable, State};
@@ -20,9 +19,10 @@ use crate::relay::connection::Connection;
 use crate::relay::context::{Context, Shared};
 use crate::relay::dormant::Dormant;
 use crate::relay::stall;
-use crate::relay::state::Fate;
+use crate::relay::state::{Fate, Moving};
 use crate::rings::channel::Channels;
 use crate::rings::connection::RingConnection;
+use crate::rings::layout::SLOTS;
 use crate::route::Target;
 use crate::store::arena::{self, Entries, Limits};
 use crate::store::pool::Pool;
@@ -80,7 +80,7 @@ impl<'a> Flows<'a> {
 
     /// Closes all of a port's flows, and forgets its counters.
     pub fn remove_port(&mut self, now: Instant, id: PortId) {
-        moves::close_channel(self, now, id, MoveBackReason::Device);
+        self.close_channel(now, id, MoveBackReason::Device);
         for flow in self.table.ids() {
             let is_open = !matches!(self.table.state(flow), State::Free | State::Closed);
             if is_open && self.table.record(flow).ports.contains(&id.0) {
@@ -92,7 +92,7 @@ impl<'a> Flows<'a> {
     }
 
     pub fn hand_back(&mut self, now: Instant, port: PortId) {
-        moves::close_channel(self, now, port, MoveBackReason::Drained);
+        self.close_channel(now, port, MoveBackReason::Drained);
         for flow in self.table.ids() {
             if self.table.port(flow, Leg::Guest) == port
                 && let Some((connection, _)) = self.connection(now, flow)
@@ -294,8 +294,33 @@ impl<'a> Flows<'a> {
         });
     }
 
+    /// Ends a flow's stay on rings, or its offer. It does nothing to any other.
+    #[cold]
+    pub fn move_back(&mut self, now: Instant, flow: FlowId, reason: MoveBackReason) {
+        if let State::OnRings(_) = self.table.state(flow) {
+            self.for_guests(flow, |counters| counters.moves_back[reason as usize] += 1);
+            self.switch(now, flow, SwitchReason::MovedBack);
+        } else if self.release_slot(flow)
+            && let Some((conn, _)) = self.connection(now, flow)
+        {
+            conn.moving = Moving::No;
+        }
+    }
+
+    /// Moves all of a port's flows back, and forgets its channel.
+    pub fn close_channel(&mut self, now: Instant, port: PortId, reason: MoveBackReason) {
+        if self.channels.get(port).is_some() {
+            for slot in 0..SLOTS {
+                if let Some(flow) = self.channels.flow_in(port, slot) {
+                    self.move_back(now, flow, reason);
+                }
+            }
+            self.channels.close(port);
+        }
+    }
+
     /// Tells a flow's guest that tcps has left its slot. Returns whether it had one.
-    pub fn release_slot(&mut self, flow: FlowId) -> bool {
+    fn release_slot(&mut self, flow: FlowId) -> bool {
         let is_on_rings = matches!(self.table.state(flow), State::OnRings(_));
         let slot = self.table.candidate(flow).end_offer(is_on_rings);
         slot.inspect(|&(port, slot)| self.channels.release(port, slot)).is_some()

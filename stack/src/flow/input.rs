@@ -291,7 +291,7 @@ impl Receive<'_, '_> {
         let Some((flow, leg)) = found else { return Verdict::Forward };
         self.flows.timers.no_later_than(flow, now);
         if let State::OnRings(_) = self.flows.table.state(flow) {
-            moves::move_back(self.flows, now, flow, MoveBackReason::Path);
+            self.flows.move_back(now, flow, MoveBackReason::Path);
         }
         self.flows.connection(now, flow).map_or(Verdict::Forward, |(conn, cx)| {
             Input::new(conn, cx).handle_icmp(leg, &message, frame)

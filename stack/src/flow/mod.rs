@@ -1,5 +1,6 @@
 //! Flows: the connections that the stack knows of, terminated or not.
 
+pub mod candidate;
 pub mod connections;
 pub mod flows;
 pub mod follow;

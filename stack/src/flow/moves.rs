@@ -1,54 +1,28 @@
 //! Moves a flow to [socket rings](crate::rings), serves it there, and moves it back.
 //!
-//! A connection is offered once it has been busy for a while. Each offer that comes to little doubles
-//! that while. A flow that has moved back is switched, and is taken over again as soon as both ends speak.
+//! A flow that has moved back is switched, and is taken over again as soon as both ends speak.
 
 use super::connections::Terminated;
 use super::flows::Flows;
 use super::review;
 use super::table::State;
 use crate::bridge::Bridge;
-use crate::counters::{DropReason, MoveBackReason, SwitchReason};
+use crate::counters::{DropReason, MoveBackReason};
 use crate::frame::{Frame, GsoKind, Payload};
 use crate::ids::{FlowId, Leg};
 use crate::port::{Links, PortId};
 use crate::relay::context::Context;
-use crate::relay::moving::{self, Moving};
+use crate::relay::moving;
+use crate::relay::state::Moving;
 use crate::rings::channel::News;
 use crate::rings::connection::{Outcome, RingConnection, Rings};
 use crate::rings::input;
-use crate::rings::layout::{GuestState, HostState, SLOTS};
+use crate::rings::layout::{GuestState, HostState};
 use crate::rings::output::Output;
 use crate::route::Verdict;
 use crate::status::FlowStatus;
 use crate::tcp::segment::{Flags, Segment};
 use crate::time::Instant;
-
-/// The turns before a first offer. A connection for one request has about five.
-const FIRST_OFFER: u16 = 24;
-const MOST_DOUBLINGS: u8 = 10;
-/// A stay of this many turns has paid for its moves.
-const WORTHWHILE: u16 = 64;
-
-/// How a flow stands with its guest's channel.
-#[derive(Clone, Copy, Default)]
-pub struct Candidate {
-    /// Since its last offer has ended, or since it has moved in.
-    turns: u16,
-    doublings: u8,
-    slot: Option<(PortId, u16)>,
-}
-
-impl Candidate {
-    /// Gives up its slot, if it has one.
-    pub fn end_offer(&mut self, was_on_rings: bool) -> Option<(PortId, u16)> {
-        let slot = self.slot.take()?;
-        let has_paid = was_on_rings && self.turns >= WORTHWHILE;
-        self.doublings = if has_paid { 0 } else { MOST_DOUBLINGS.min(self.doublings + 1) };
-        self.turns = 0;
-        Some(slot)
-    }
-}
 
 /// Takes a terminated flow one step towards its guest's rings.
 #[inline]
@@ -57,11 +31,11 @@ pub fn advance(flows: &mut Flows, now: Instant, flow: FlowId) {
     let candidate = flows.table.candidate(flow);
     match candidate.slot {
         None if flows.channels.get(guest).is_none() => {}
-        None if candidate.turns < FIRST_OFFER << candidate.doublings => candidate.turns += 1,
+        None if !candidate.is_due() => candidate.turns += 1,
         None => offer(flows, now, flow, guest),
         Some((port, slot)) => {
             if let Err(reason) = follow_offer(flows, now, flow, port, slot) {
-                move_back(flows, now, flow, reason);
+                flows.move_back(now, flow, reason);
             }
         }
     }
@@ -121,31 +95,6 @@ fn follow_offer(
     Ok(())
 }
 
-/// Ends a flow's stay on rings, or its offer. It does nothing to any other.
-#[cold]
-pub fn move_back(flows: &mut Flows, now: Instant, flow: FlowId, reason: MoveBackReason) {
-    if let State::OnRings(_) = flows.table.state(flow) {
-        flows.for_guests(flow, |counters| counters.moves_back[reason as usize] += 1);
-        flows.switch(now, flow, SwitchReason::MovedBack);
-    } else if flows.release_slot(flow)
-        && let Some((conn, _)) = flows.connection(now, flow)
-    {
-        conn.moving = Moving::No;
-    }
-}
-
-/// Moves all of a port's flows back, and forgets its channel.
-pub fn close_channel(flows: &mut Flows, now: Instant, port: PortId, reason: MoveBackReason) {
-    if flows.channels.get(port).is_some() {
-        for slot in 0..SLOTS {
-            if let Some(flow) = flows.channels.flow_in(port, slot) {
-                move_back(flows, now, flow, reason);
-            }
-        }
-        flows.channels.close(port);
-    }
-}
-
 /// Takes a segment for a flow on rings, unless that moves back for it.
 #[inline]
 pub fn receive(
@@ -173,7 +122,7 @@ pub fn receive(
     if leg == Leg::Wire && (is_reset || is_fin) {
         review::on_close(flows, bridge, now, flow, is_reset);
     }
-    move_back(flows, now, flow, reason);
+    flows.move_back(now, flow, reason);
     None
 }
 
@@ -197,7 +146,7 @@ pub fn transmit(
     });
     let (news, deadline) = match outcome {
         Ok(outcome) => outcome,
-        Err(reason) => return move_back(flows, now, flow, reason),
+        Err(reason) => return flows.move_back(now, flow, reason),
     };
     let candidate = flows.table.candidate(flow);
     candidate.turns = candidate.turns.saturating_add(1);

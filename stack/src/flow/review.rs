@@ -1,7 +1,6 @@
 //! Shows a port's filter the connections that are older than its rules, and those that have ended.
 
 use super::flows::Flows;
-use super::moves;
 use super::table::State;
 use crate::bit_set::PortSet;
 use crate::bridge::Bridge;
@@ -45,7 +44,7 @@ impl Review {
             if self.adopt(flows, bridge, now, flow) {
                 continue;
             }
-            moves::move_back(flows, now, flow, MoveBackReason::Drained);
+            flows.move_back(now, flow, MoveBackReason::Drained);
             if let Some((connection, _)) = flows.connection(now, flow) {
                 connection.hand_back(now, SwitchReason::Drained);
                 flows.timers.no_later_than(flow, now);

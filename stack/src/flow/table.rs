@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
+use super::candidate::Candidate;
 use super::connections::Terminated;
-use super::moves::Candidate;
 use super::resetting::Resetting;
 use super::switched::Switched;
 use crate::frame::{Frame, be16};

@@ -3,9 +3,8 @@
 use super::context::{Context, Shared};
 use super::direction::{Direction, Way};
 use super::handshake::Syn;
-use super::moving::Moving;
 use super::peer::Peer;
-use super::state::State;
+use super::state::{Moving, State};
 use crate::counters::SwitchReason;
 use crate::ids::Leg;
 use crate::policy::messages::Messages;

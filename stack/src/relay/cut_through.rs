@@ -14,7 +14,7 @@
 use super::connection::Connection;
 use super::context::Context;
 use super::direction::{Direction, Way};
-use super::moving::Moving;
+use super::state::Moving;
 use crate::frame::Payload;
 use crate::ids::Leg;
 use crate::policy::storing::{RoundTrip, Sample, Score};

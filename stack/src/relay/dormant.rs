@@ -6,9 +6,8 @@
 use super::connection::Connection;
 use super::direction::{Direction, RestingDirection, Way};
 use super::handshake::Handshake;
-use super::moving::Moving;
 use super::peer::Peer;
-use super::state::State;
+use super::state::{Moving, State};
 use super::window::LEAST_BUFFER;
 use crate::ids::{FlowId, Leg};
 use crate::policy::messages::Messages;

@@ -6,6 +6,7 @@
 use super::connection::Connection;
 use super::context::{Context, Shared};
 use super::direction::Way;
+use super::state::Moving;
 use crate::counters::MoveBackReason;
 use crate::ids::Leg;
 use crate::rings::connection::{Outcome, Rings};
@@ -14,14 +15,6 @@ use crate::seq::Seq;
 use crate::store::pool::MAX_PIECES;
 use crate::store::record::Record;
 use crate::tcp::end::End;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Moving {
-    No,
-    Offered,
-    /// The guest is willing.
-    Settling,
-}
 
 /// Whether a connection does nothing but carry data.
 pub fn is_plain(conn: &Connection, record: &Record) -> bool {

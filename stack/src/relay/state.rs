@@ -4,6 +4,15 @@ use super::handshake::Syn;
 use crate::counters::SwitchReason;
 use crate::time::Instant;
 
+/// How far it is on its [way to socket rings](super::moving).
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Moving {
+    No,
+    Offered,
+    /// The guest is willing.
+    Settling,
+}
+
 /// It only ever moves down this list, and keeps the first reason for leaving.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {

@@ -2,7 +2,7 @@
 
 use super::connection::Connection;
 use super::context::Context;
-use super::moving::Moving;
+use super::state::Moving;
 use super::{cut_through, window};
 use crate::frame::Payload;
 use crate::ids::Leg;

@@ -2,7 +2,7 @@
 
 use super::connection::Connection;
 use super::context::Context;
-use super::moving::Moving;
+use super::state::Moving;
 use crate::ids::Leg;
 use crate::port::PortId;
 use crate::seq::Seq;

@@ -92,9 +92,9 @@ pub fn ports(ports: &[Port]) -> String {
         "TERMINATED",
         "SWITCHED",
         "DROPS",
-        "SOCKET",
         "RINGS",
         "MODULE",
+        "SOCKET",
     ];
     let rows = ports.iter().map(|port| {
         [
@@ -112,9 +112,9 @@ pub fn ports(ports: &[Port]) -> String {
             count(&port.connections, "terminated").to_string(),
             count(&port.connections, "switched").to_string(),
             port.drops.values().sum::<u64>().to_string(),
-            port.socket.clone(),
             count(&port.connections, "rings").to_string(),
             port.module.as_ref().map_or("-", |module| &module.version).into(),
+            port.socket.clone(),
         ]
     });
     align(titles, rows)

@@ -93,7 +93,7 @@ fn connections_on_rings_outlast_all_that_happens_to_tcps_and_to_the_module() {
     on_rings(&bed, CONNECTIONS);
     let (ports, flows) = (bed.tcps().ask("ports").unwrap(), bed.tcps().ask("flows").unwrap());
     assert!(
-        ports.trim_end().ends_with(env!("CARGO_PKG_VERSION")) && flows.contains(" rings "),
+        ports.contains(env!("CARGO_PKG_VERSION")) && flows.contains(" rings "),
         "{ports}{flows}"
     );
 

@@ -172,6 +172,8 @@ fn instructions_per_frame_and_per_segment_stay_within_a_tenth_of_their_budgets()
             .arg(std::env::current_exe().unwrap())
             .arg("instructions_per_frame")
             .env(PATH, path)
+            // callgrind counts `rep stosb` once for each byte, and glibc uses it on some CPUs only.
+            .env("GLIBC_TUNABLES", "glibc.cpu.x86_rep_stosb_threshold=0x10000000")
             .output()
             .expect("valgrind is missing; use `make test`");
         let log = String::from_utf8_lossy(&output.stderr);

@@ -146,8 +146,8 @@ pub trait Links {
         u32::MAX
     }
 
-    /// The most segments that a large frame for a port may stand for.
-    fn most_segments(&self, _port: PortId) -> u32 {
+    /// The most segments of a size that a large frame for a port may stand for.
+    fn most_segments(&self, _port: PortId, _size: u32) -> u32 {
         u32::MAX
     }
 

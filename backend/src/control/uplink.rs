@@ -17,9 +17,6 @@ use crate::dev::queue::Device;
 use crate::dev::{af_xdp, netlink, tap};
 use crate::ppe::Engine;
 
-/// The most segments in a large frame for any NIC. Linux's e1000 takes a descriptor for every two to
-/// four, and hangs at a frame that needs more than its ring has, which can be as few as 48.
-const MOST_SEGMENTS: u32 = 64;
 /// Why a ring stops.
 pub const NO_HEADER: &str = "a receive ring has stopped at a frame that this kernel has no virtio \
     header for, such as merged UDP or SCTP";
@@ -137,7 +134,7 @@ impl Uplink {
             membership,
             weight: 1,
             rate,
-            nic_segments: Some(own.unwrap_or(MOST_SEGMENTS).min(MOST_SEGMENTS)),
+            nic_segments: Some(own.unwrap_or(u32::MAX)),
             stack: PortConfig { flood, ..PortConfig::default() },
             ..Settings::default()
         }

@@ -118,8 +118,8 @@ impl Links for FlowOutput<'_, '_> {
         }
     }
 
-    fn most_segments(&self, to: PortId) -> u32 {
-        self.output.tx[to].nic_segments.unwrap_or(u32::MAX)
+    fn most_segments(&self, to: PortId, size: u32) -> u32 {
+        self.output.tx[to].most_segments(size).unwrap_or(u32::MAX)
     }
 
     fn is_contended(&self, to: PortId) -> bool {

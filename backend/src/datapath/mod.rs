@@ -94,7 +94,7 @@ pub struct Settings {
     pub membership: Membership,
     /// Its guest gets no large frames, whatever its driver has said.
     pub cuts_all: bool,
-    /// For an uplink: the most segments that its NIC is asked to make of one frame.
+    /// For an uplink: the most segments that its NIC says it can make of one frame.
     pub nic_segments: Option<u32>,
     pub stack: PortConfig,
 }

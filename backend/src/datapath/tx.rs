@@ -24,6 +24,10 @@ use crate::dev::span::Spans;
 pub const STALL_TIMEOUT: Micros = 100_000;
 /// Some versions of Linux refuse a large frame with more.
 const MOST_DATAGRAMS: usize = 64;
+/// Linux's e1000 keeps 24 descriptors free for the next frame, and can hang at one that needs more. It takes
+/// one for 4 KB, or for every two to four segments that are smaller than 1 KB.
+const MOST_SEGMENTS: u32 = 64;
+const MOST_SMALL_SEGMENTS: u32 = 32;
 /// The e1000 and e1000e take a checksum's place as one byte, and a VLAN tag may still move it.
 const LAST_CHECKSUM_PLACE: u16 = u8::MAX as u16 - 4;
 
@@ -54,7 +58,7 @@ pub struct Port {
     /// The VLAN whose frames it gets without a tag.
     pub vlan: u16,
     pub large_frames: LargeFrames,
-    /// For an uplink: the most segments that its NIC is asked to make of one frame.
+    /// For an uplink: the most segments that its NIC says it can make of one frame.
     pub nic_segments: Option<u32>,
     pub is_shaped: bool,
     /// What is owed goes ahead of every cap, since its guest is about to leave.
@@ -92,8 +96,15 @@ impl Port {
         };
         is_known
             && !frame.must_be_cut()
-            && self.nic_segments.is_none_or(suits_nic)
+            && self.most_segments(gso.size.into()).is_none_or(suits_nic)
             && self.large_frames.are_allowed(now, sender)
+    }
+
+    /// For an uplink: the most segments of a size that its NIC is asked to make of one frame.
+    #[inline]
+    pub fn most_segments(&self, size: u32) -> Option<u32> {
+        let most = if size < 1024 { MOST_SMALL_SEGMENTS } else { MOST_SEGMENTS };
+        self.nic_segments.map(|own| own.min(most))
     }
 
     /// Whether it has taken nothing for so long that no switched frame waits for it.

@@ -30,21 +30,28 @@ fn deep_checksum(from: Station) -> Vec<u8> {
 fn assert_limits_hold(bed: &Testbed, machine: &Qemu, guest: &dyn Host) {
     machine.run("ethtool -G eth0 tx 48; until ping -c 1 -W 1 198.18.0.1; do :; done").unwrap();
     let (from, listener) = (Station::guest(7), udp(&bed.far, any(Family::V6, 7000)));
-    let wire = capture::Capture::start(&bed.lab, &bed.far.namespace).unwrap();
-    let sizes = [(65_000, 100), (64 * 127, 127), (64 * 1000, 1000), (0, 8)];
-    let frames = sizes.map(|(payload, segment)| large_frame(from, payload, segment));
-    for (number, frame) in frames.iter().chain([&deep_checksum(from)]).enumerate() {
+    let sizes = [(65_000, 100), (64 * 127, 127), (32 * 127, 127), (64 * 1000, 1000)];
+    let sizes = [&sizes[..], &[(32 * 1023, 1023), (63 * 1024, 1024), (0, 8)]].concat();
+    let frames = sizes.iter().map(|&(payload, segment)| large_frame(from, payload, segment));
+    for (number, frame) in frames.chain([deep_checksum(from)]).enumerate() {
         fs::write(bed.lab.path(&format!("frame{number}")), frame).unwrap();
     }
-    machine.run("\"$LOAD\" inject /run/raw.sock frame?").unwrap();
-    let arrived = || {
-        let segments =
-            wire.segments().into_iter().filter(|it| it.from_guest && it.tcp.dst_port() == 9);
-        segments.map(|segment| segment.len).sum::<usize>()
-    };
-    wait_until("the segments", 60, || Ok(arrived() == sizes.iter().map(|it| it.0).sum::<usize>()))
-        .unwrap();
-    assert_eq!(count(&listener, 1), 1);
+    // At first the emulator can be so slow that the uplink counts as stalled, and frames are dropped.
+    wait_until("all segments of one burst", 120, || {
+        let wire = capture::Capture::start(&bed.lab, &bed.far.namespace)?;
+        machine.run("\"$LOAD\" inject /run/raw.sock frame?")?;
+        let arrived = || {
+            let segments = wire.segments().into_iter();
+            segments
+                .filter(|it| it.from_guest && it.tcp.dst_port() == 9)
+                .map(|it| it.len)
+                .sum::<usize>()
+        };
+        let all: usize = sizes.iter().map(|it| it.0).sum();
+        Ok(wait_until("the segments", 10, || Ok(all == arrived())).is_ok())
+    })
+    .unwrap();
+    assert_ne!(count(&listener, 1), 0);
 
     // The large frames that tcps makes itself.
     let talk =

@@ -90,7 +90,7 @@ impl<L: Links> Output<'_, '_, L> {
             self.conn.directions[from].score = Score::STORE;
         }
         if !ledger.is_settled() {
-            let most = self.links.most_segments(port).saturating_mul(mss).min(MAX_FRAME);
+            let most = self.links.most_segments(port, mss).saturating_mul(mss).min(MAX_FRAME);
             self.send_pipe(to, if segments { self.links.burst(port).min(most) } else { 0 })?;
         }
 

@@ -38,7 +38,7 @@ impl<L: Links> Output<'_, '_, L> {
         self.expire()?;
         if !self.cx.ledger(Leg::Guest).is_settled() {
             let (port, mss) = (self.uplink(), self.conn.end.sender.mss());
-            let most = self.links.most_segments(port).saturating_mul(mss).min(MAX_FRAME);
+            let most = self.links.most_segments(port, mss).saturating_mul(mss).min(MAX_FRAME);
             self.send_pipe(if segments { self.links.burst(port).min(most) } else { 0 })?;
         }
         if self.send_acks().is_err() {

@@ -75,13 +75,7 @@ pub fn when_empty(socket: &Socket, seed: u64) -> io::Result<String> {
         1 => poll(socket, libc::POLLIN, 10).map(|events| events as usize),
         2 => {
             socket.set_read_timeout(Some(SHORT))?;
-            // The end of an earlier io_uring interrupts a call that has a time-out.
-            let outcome = loop {
-                match recv(socket, &mut [0], 0) {
-                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                    outcome => break outcome,
-                }
-            };
+            let outcome = recv(socket, &mut [0], 0);
             socket.set_read_timeout(None).and(outcome)
         }
         _ => {

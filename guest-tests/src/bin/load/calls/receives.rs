@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use io_uring::{IoUring, opcode, types};
+use io_uring::{opcode, types};
 use nix::fcntl::{SpliceFFlags, splice};
 use nix::sys::epoll::EpollFlags;
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -67,11 +67,14 @@ pub const WAYS: [Way; 13] = [
         })
     }),
     ("io_uring", |socket, room| {
-        let (mut ring, fd) = (IoUring::new(2)?, types::Fd(socket.as_raw_fd()));
-        blocking(room.len(), |at| {
-            let request = opcode::Recv::new(fd, room[at..].as_mut_ptr(), (room.len() - at) as u32);
-            // SAFETY: the room is borrowed meanwhile.
-            unsafe { tasks::submit(&mut ring, request.build()) }
+        let fd = types::Fd(socket.as_raw_fd());
+        tasks::with_ring(|ring| {
+            blocking(room.len(), |at| {
+                let request =
+                    opcode::Recv::new(fd, room[at..].as_mut_ptr(), (room.len() - at) as u32);
+                // SAFETY: the room is borrowed meanwhile.
+                unsafe { tasks::submit(ring, request.build()) }
+            })
         })
     }),
     ("fork", |mut socket, room| {

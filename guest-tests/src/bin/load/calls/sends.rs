@@ -5,7 +5,7 @@ use std::io::{self, IoSlice, Read, Seek, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::process::Command;
 
-use io_uring::{IoUring, opcode, types};
+use io_uring::{opcode, types};
 use nix::fcntl::{SpliceFFlags, splice};
 use nix::sys::epoll::EpollFlags;
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -57,11 +57,14 @@ pub const WAYS: [Way; 14] = [
         })
     }),
     ("io_uring", |socket, bytes| {
-        let (mut ring, fd) = (IoUring::new(2)?, types::Fd(socket.as_raw_fd()));
-        blocking(bytes.len(), |at| {
-            let request = opcode::Send::new(fd, bytes[at..].as_ptr(), (bytes.len() - at) as u32);
-            // SAFETY: the bytes are borrowed meanwhile.
-            unsafe { tasks::submit(&mut ring, request.build()) }
+        let fd = types::Fd(socket.as_raw_fd());
+        tasks::with_ring(|ring| {
+            blocking(bytes.len(), |at| {
+                let request =
+                    opcode::Send::new(fd, bytes[at..].as_ptr(), (bytes.len() - at) as u32);
+                // SAFETY: the bytes are borrowed meanwhile.
+                unsafe { tasks::submit(ring, request.build()) }
+            })
         })
     }),
     ("fork", |mut socket, bytes| tasks::in_child(|| socket.write_all(bytes).is_ok())),

@@ -96,6 +96,11 @@ pub fn passed(socket: &Socket) -> io::Result<Socket> {
     }
 }
 
+/// Has another thread work with an io_uring, since its end would interrupt a later call of this one.
+pub fn with_ring(work: impl FnOnce(&mut IoUring) -> io::Result<()> + Send) -> io::Result<()> {
+    super::at_once(|| work(&mut IoUring::new(2)?), || Ok(()))
+}
+
 /// Runs one request of io_uring.
 ///
 /// # Safety

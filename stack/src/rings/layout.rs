@@ -1,6 +1,7 @@
 //! What tcps shares with a guest's module. The guest may change all of it at any time.
 
 use std::net::{IpAddr, SocketAddr};
+use std::panic::RefUnwindSafe;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32};
 
@@ -21,7 +22,7 @@ const GROUP: usize = 32;
 const BLOCK_WORDS: usize = 4096;
 
 /// A guest's memory, by its physical addresses. Each call fails for a range that is not all there.
-pub trait GuestMemory: Send + Sync {
+pub trait GuestMemory: Send + Sync + RefUnwindSafe {
     /// A range of bytes.
     fn bytes(&self, address: u64, len: usize) -> Option<&[AtomicU8]>;
 

@@ -2,10 +2,12 @@
 /* The module's start and end, and the virtio NICs that it finds. The RTNL covers their list. */
 #include "tcps.h"
 
+#include <linux/inetdevice.h>
 #include <linux/module.h>
 #include <linux/virtio.h>
 #include <linux/virtio_config.h>
 #include <linux/virtio_ring.h>
+#include <net/addrconf.h>
 
 /* tcps has no more queue pairs for a port. */
 #define MOST_CHANNELS 16
@@ -111,7 +113,40 @@ static int on_device(struct notifier_block *block, unsigned long event, void *da
 	return NOTIFY_DONE;
 }
 
+/* tcps must not go on acknowledging for an address that the guest has given up. */
+static int on_address(unsigned long event, const struct in6_addr *address)
+{
+	struct tcps_conn *conn;
+	struct tcps_nic *nic;
+	unsigned int bucket;
+
+	if (event != NETDEV_DOWN)
+		return NOTIFY_DONE;
+	rcu_read_lock();
+	list_for_each_entry(nic, &nics, node)
+		hash_for_each_rcu(nic->table, bucket, conn, node)
+			if (ipv6_addr_equal(&conn->tuple.local, address))
+				tcps_ask_to_leave(conn, TCPS_PATH);
+	rcu_read_unlock();
+	return NOTIFY_DONE;
+}
+
+static int on_ipv4_address(struct notifier_block *block, unsigned long event, void *data)
+{
+	struct in6_addr address;
+
+	ipv6_addr_set_v4mapped(((struct in_ifaddr *)data)->ifa_local, &address);
+	return on_address(event, &address);
+}
+
+static int on_ipv6_address(struct notifier_block *block, unsigned long event, void *data)
+{
+	return on_address(event, &((struct inet6_ifaddr *)data)->addr);
+}
+
 static struct notifier_block devices = { .notifier_call = on_device };
+static struct notifier_block ipv4_addresses = { .notifier_call = on_ipv4_address };
+static struct notifier_block ipv6_addresses = { .notifier_call = on_ipv6_address };
 
 static int __init tcps_init(void)
 {
@@ -124,8 +159,13 @@ static int __init tcps_init(void)
 	if (error)
 		goto no_calls;
 	error = register_netdevice_notifier(&devices);
-	if (!error)
-		return 0;
+	if (error)
+		goto no_devices;
+	/* These fail only for a block that is registered already. */
+	register_inetaddr_notifier(&ipv4_addresses);
+	register_inet6addr_notifier(&ipv6_addresses);
+	return 0;
+no_devices:
 	tcps_calls_exit();
 no_calls:
 	destroy_workqueue(tcps_workqueue);
@@ -134,6 +174,8 @@ no_calls:
 
 static void __exit tcps_exit(void)
 {
+	unregister_inet6addr_notifier(&ipv6_addresses);
+	unregister_inetaddr_notifier(&ipv4_addresses);
 	/* The notifier is told that each NIC goes down, and then that it is gone. */
 	unregister_netdevice_notifier(&devices);
 	tcps_calls_exit();

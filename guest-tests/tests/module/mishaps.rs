@@ -171,3 +171,20 @@ fn the_next_write_heeds_a_new_route() {
     assert!(talk.client.finish().unwrap().starts_with("5 queued"));
     assert_eq!(bed.tcps().metric("tcps_tcp_moves_back_total", &["path"]).unwrap(), 1);
 }
+
+#[test]
+fn nothing_is_acknowledged_for_an_address_that_the_guest_has_given_up() {
+    let (guest, bed) = boot(QemuOptions::for_module());
+    for (family, length) in [(Family::V4, 24), (Family::V6, 64)] {
+        let steps = format!(
+            "ping=300 acked touch=ready{length} await=gone{length} send=5 sleep=1000 unsent"
+        );
+        let talk = converse(family, (&bed.far, &steps), (&guest, "ping=300 await=never")).unwrap();
+        bed.lab.wait_for(&format!("ready{length}")).unwrap();
+        bed.tcps().wait_for_rings(1).unwrap();
+        guest.run(&format!("ip addr del {}/{length} dev eth0", guest.ip(family))).unwrap();
+        bed.lab.touch(&format!("gone{length}")).unwrap();
+        assert!(talk.client.finish().unwrap().starts_with("5 queued"), "{family:?}");
+    }
+    guest.check_kernel().unwrap();
+}

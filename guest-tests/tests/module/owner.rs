@@ -1,4 +1,4 @@
-//! What a guest's owner does: install the package, and set the module's parameters.
+//! What a guest's owner does: install the package, set the module's parameters, and see that it works.
 
 use tcps_guest_tests::*;
 
@@ -20,6 +20,9 @@ fn connections_beyond_the_memory_limit_or_on_a_port_that_is_left_out_stay_termin
     }
     // A busy connection takes over 90 KiB.
     assert!((1..=11).contains(&most), "{most} were on rings");
+    guest.load_module("tcp_diag").unwrap();
+    wait_until("ss to show the module", 30, || Ok(guest.run("ss -ti")?.contains("tcp-ulp-tcps")))
+        .unwrap();
     loads.into_iter().for_each(|load| load.finish().unwrap());
     guest.check_kernel().unwrap();
 }

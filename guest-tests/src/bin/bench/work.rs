@@ -47,14 +47,10 @@ impl Side {
         cpus::on(cpus::last_two()?[1], || self.rig.bed.far.namespace.enter(work))
     }
 
-    /// A client whose connections, like the server, are warm.
     fn connect(&mut self, load: &Load) -> Result<PacedClient> {
         self.stage.serve(&self.rig.bed, load)?;
         let server = self.stage.guest.host().ip(Family::V4);
-        self.at_far_host(|| {
-            let mut client = PacedClient::connect(load, server)?;
-            client.run(40 * load.clients, f64::MAX).map(|()| client)
-        })
+        self.at_far_host(|| PacedClient::connect(load, server))
     }
 
     fn instructions(&self) -> Result<f64> {
@@ -83,6 +79,18 @@ impl Side {
     }
 }
 
+/// Clients whose connections, like their servers, are warm. The sides take turns, so that none goes idle.
+fn warm_clients(sides: &mut [Side], load: &Load) -> Result<Vec<PacedClient>> {
+    let clients = sides.iter_mut().map(|side| side.connect(load));
+    let mut clients = clients.collect::<Result<Vec<_>>>()?;
+    for _ in 0..40 {
+        for (side, client) in sides.iter().zip(&mut clients) {
+            side.at_far_host(|| client.run(load.clients, f64::MAX))?;
+        }
+    }
+    Ok(clients)
+}
+
 pub fn in_guest(table: &mut Table) -> Result<()> {
     let peers = Peer::chosen([Peer::Bridge, Peer::NoModule, Peer::Twin]);
     let side = |&peer: &Peer| Side::new(Rig::new(peer, Wire::Veth)?);
@@ -92,8 +100,7 @@ pub fn in_guest(table: &mut Table) -> Result<()> {
             sides.iter().try_for_each(Side::pace_wire)?;
         }
         for load in loads() {
-            let clients = sides.iter_mut().map(|side| side.connect(&load));
-            let mut clients = clients.collect::<Result<Vec<_>>>()?;
+            let mut clients = warm_clients(&mut sides, &load)?;
             let events = || sides.iter().map(Side::events).collect::<Result<Vec<_>>>();
             let (before, made) = (events()?, clients[0].made());
             let [counts] = table
@@ -128,7 +135,7 @@ pub fn in_ppe(table: &mut Table) -> Result<()> {
         for load in loads() {
             let (count, mut counts) = ((SECONDS * rate(&load) / 3.0) as u32, Vec::new());
             for side in &mut sides {
-                let mut client = side.connect(&load)?;
+                let mut client = warm_clients(std::slice::from_mut(side), &load)?.remove(0);
                 let before = executed(&side.rig)?;
                 side.at_far_host(|| client.run(count, rate(&load) / 3.0))?;
                 counts.push((executed(&side.rig)? - before) / f64::from(count) / 1e3);

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
+use super::owners::link_local;
 use crate::counters::DropReason;
 use crate::frame::long_headers::{self, Upper};
 use crate::frame::{ETHERNET_LEN, Frame, ICMPV6, Kind, UDP, be16};
@@ -12,9 +13,19 @@ use crate::port::Pins;
 const ARP: u16 = 0x0806;
 const RARP: u16 = 0x8035;
 
-/// `headers` is the frame's start. A trunk's tag must have been taken out.
+/// `headers` is the frame's start. A trunk's tag must have been taken out. `is_taken` says whether
+/// another port has a pin for an address that is longer than so many bits.
 #[inline]
-pub fn check(pins: &Pins, frame: &Frame, headers: &[u8]) -> Result<(), DropReason> {
+pub fn check(
+    pins: &Pins,
+    is_taken: impl Fn(IpAddr, u8) -> bool,
+    frame: &Frame,
+    headers: &[u8],
+) -> Result<(), DropReason> {
+    let has = |address: IpAddr| {
+        pins.ips[0].is_none()
+            || longest_match(pins, address).is_some_and(|length| !is_taken(address, length))
+    };
     let (source, packet) = (&frame.head()[6..12], &frame.head()[ETHERNET_LEN..]);
     if frame.layout.is_tagged() {
         return Err(DropReason::ForgedVlan);
@@ -25,17 +36,17 @@ pub fn check(pins: &Pins, frame: &Frame, headers: &[u8]) -> Result<(), DropReaso
     let allowed = match be16(frame.head(), 12) {
         ARP => match packet.get(..18) {
             Some([0, _, 8, 0, 6, 4, _, _, sender @ ..]) if sender[..6] == *source => {
-                ipv4(&sender[6..]).is_some_and(|ip| ip.is_unspecified() || has(pins, ip))
+                ipv4(&sender[6..]).is_some_and(|ip| ip.is_unspecified() || has(ip.into()))
             }
             _ => return Err(DropReason::ForgedMac),
         },
         // DHCP and IGMP may come from a host that has no address yet.
         0x0800 => packet.get(12..).and_then(ipv4).is_some_and(|ip| {
             let is_own =
-                has(pins, ip) || (ip.is_unspecified() && frame.layout.kind == Kind::Control);
+                has(ip.into()) || (ip.is_unspecified() && frame.layout.kind == Kind::Control);
             is_own && (pins.ips[0].is_none() || !is_for_dhcp_client(frame))
         }),
-        0x86dd => check_ipv6(pins, frame, headers)?,
+        0x86dd => check_ipv6(pins, has, frame, headers)?,
         other => other == RARP || pins.ips[0].is_none(),
     };
     if allowed && long_headers::are_spared_by_checksum(frame, headers) {
@@ -54,12 +65,14 @@ fn is_for_dhcp_client(frame: &Frame) -> bool {
     has_udp_header && be16(frame.transport(), 2) == 68
 }
 
-fn check_ipv6(pins: &Pins, frame: &Frame, headers: &[u8]) -> Result<bool, DropReason> {
+fn check_ipv6(
+    pins: &Pins,
+    has: impl Fn(IpAddr) -> bool,
+    frame: &Frame,
+    headers: &[u8],
+) -> Result<bool, DropReason> {
     let (mac, has_no_ip_pins) = (&headers[6..12], pins.ips[0].is_none());
-    // The link-local address that follows from the MAC address needs no pin of its own.
-    let id = [mac[0] ^ 2, mac[1], mac[2], 0xff, 0xfe, mac[3], mac[4], mac[5]];
-    let link_local = Ipv6Addr::from(0xfe80 << 112 | u128::from(u64::from_be_bytes(id)));
-    let is_own = |ip: Ipv6Addr| ip == link_local || has(pins, ip);
+    let is_own = |ip: Ipv6Addr| ip == link_local(mac) || has(ip.into());
     let Some(from) = frame.head().get(ETHERNET_LEN + 8..).and_then(ipv6) else {
         return Ok(false);
     };
@@ -103,12 +116,12 @@ fn check_ipv6(pins: &Pins, frame: &Frame, headers: &[u8]) -> Result<bool, DropRe
     Ok(claims_own && (from.is_unspecified() || is_own(from)))
 }
 
-fn has(pins: &Pins, address: impl Into<IpAddr>) -> bool {
-    let address = address.into();
-    let contains = |&(network, prefix): &(IpAddr, u8)| {
-        IpNet::new(network, prefix).is_ok_and(|network| network.contains(&address))
+#[inline]
+fn longest_match(pins: &Pins, address: IpAddr) -> Option<u8> {
+    let contains = |&(network, length): &(IpAddr, u8)| {
+        IpNet::new(network, length).is_ok_and(|network| network.contains(&address))
     };
-    pins.ips[0].is_none() || pins.ips.iter().flatten().any(contains)
+    pins.ips.iter().map_while(|&pin| pin).filter(contains).map(|(_, length)| length).max()
 }
 
 fn ipv4(bytes: &[u8]) -> Option<Ipv4Addr> {

@@ -9,6 +9,7 @@ mod flood;
 mod igmp;
 mod multicast;
 mod neighbours;
+mod owners;
 mod ports;
 mod spread;
 mod switch;

@@ -10,6 +10,7 @@ use super::flaps::Flaps;
 use super::flood::FloodLimits;
 use super::multicast::{self, Snooping};
 use super::neighbours::{self, Neighbours};
+use super::owners::Owners;
 use super::ports::Ports;
 use super::twins::Twins;
 use super::vlan::{self, Vlans};
@@ -44,6 +45,7 @@ pub struct Bridge {
     pub vlans: Vlans,
     /// The MAC addresses that ports are pinned to, [untagged](Station::untagged) and sorted.
     pinned: Vec<(Station, PortId)>,
+    owners: Owners,
 }
 
 impl Bridge {
@@ -62,6 +64,7 @@ impl Bridge {
             twins: Twins::new(),
             vlans: Vlans::new(),
             pinned,
+            owners: Owners::new(),
         }
     }
 
@@ -162,7 +165,12 @@ impl Bridge {
             frame.set_vlan(port.config.vlan);
         }
         if port.is_restricted && port.config.pins.are_set() {
-            long_headers::read(frame, rest, |it| antispoof::check(&port.config.pins, frame, it))?;
+            let is_in_reach = |id| self.vlans.carries(id, &self.ports[id], frame.domain().vlan);
+            let is_taken =
+                |ip, length| self.owners.has_narrower(port.network, (ip, length), is_in_reach);
+            long_headers::read(frame, rest, |it| {
+                antispoof::check(&port.config.pins, is_taken, frame, it)
+            })?;
         }
         let (source, destination) = (Station::source(frame), Station::destination(frame));
         let (found, mut announce) = match self.fdb.recall(now, ingress, source, destination) {
@@ -297,6 +305,7 @@ impl Bridge {
 
     fn index_ports(&mut self, network: u8) {
         self.vlans.update(&self.ports, network);
+        self.owners.update(&self.ports);
         self.pinned.clear();
         for &guest in &self.ports.guests {
             let domain = Domain { network: self.ports[guest].network, vlan: 0 };

@@ -56,3 +56,28 @@ spec:
           for: 5m
           labels: {severity: warning}
           annotations: {summary: "A guest sends from an address or in a VLAN that is not its own"}
+        - alert: TcpsReloadFailed
+          expr: tcps_reload_failed == 1
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "The latest reload has failed, so the file is not what runs; tcps status says why"}
+        - alert: TcpsRestartNeeded
+          expr: tcps_restart_needed == 1
+          for: 15m
+          labels: {severity: warning}
+          annotations: {summary: "A reload has left changes for a restart; tcps status names them"}
+        - alert: TcpsPortDown
+          expr: tcps_port_up == 0 and max_over_time(tcps_port_up[1h]) == 1
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "A guest's device has run within the last hour, and has stopped"}
+        - alert: TcpsAddressFlaps
+          expr: rate(tcps_mac_flaps_total[5m]) > 0.1
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "Two ports use one MAC address; the log names them"}
+        - alert: TcpsFilterFull
+          expr: tcps_filter_connections / tcps_filter_connections_limit > 0.8
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "A filter's table is nearly full; see tcps filter entries, or raise max-flows"}

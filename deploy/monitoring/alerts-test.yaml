@@ -73,3 +73,55 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, port: web, reason: forged_ip}
             exp_annotations: {summary: "A guest sends from an address or in a VLAN that is not its own"}
+  - interval: 1m
+    input_series:
+      - {series: 'tcps_reload_failed', values: 0x30 1x30}
+    alert_rule_test:
+      - {eval_time: 29m, alertname: TcpsReloadFailed}
+      - eval_time: 55m
+        alertname: TcpsReloadFailed
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The latest reload has failed, so the file is not what runs; tcps status says why"}
+  - interval: 1m
+    input_series:
+      - {series: 'tcps_restart_needed', values: 0x30 1x30}
+    alert_rule_test:
+      - {eval_time: 29m, alertname: TcpsRestartNeeded}
+      - eval_time: 55m
+        alertname: TcpsRestartNeeded
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "A reload has left changes for a restart; tcps status names them"}
+  - interval: 1m
+    input_series:
+      - {series: 'tcps_port_up{port="web"}', values: 1x30 0x30}
+      - {series: 'tcps_port_up{port="spare"}', values: 0x61}
+    alert_rule_test:
+      - {eval_time: 29m, alertname: TcpsPortDown}
+      - eval_time: 55m
+        alertname: TcpsPortDown
+        exp_alerts:
+          - exp_labels: {severity: warning, port: web}
+            exp_annotations: {summary: "A guest's device has run within the last hour, and has stopped"}
+  - interval: 1m
+    input_series:
+      - {series: 'tcps_mac_flaps_total', values: 2x30 2+60x30}
+    alert_rule_test:
+      - {eval_time: 29m, alertname: TcpsAddressFlaps}
+      - eval_time: 55m
+        alertname: TcpsAddressFlaps
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Two ports use one MAC address; the log names them"}
+  - interval: 1m
+    input_series:
+      - {series: 'tcps_filter_connections{port="web"}', values: 700x30 900x30}
+      - {series: 'tcps_filter_connections_limit{port="web"}', values: 1000x61}
+    alert_rule_test:
+      - {eval_time: 29m, alertname: TcpsFilterFull}
+      - eval_time: 55m
+        alertname: TcpsFilterFull
+        exp_alerts:
+          - exp_labels: {severity: warning, port: web}
+            exp_annotations: {summary: "A filter's table is nearly full; see tcps filter entries, or raise max-flows"}

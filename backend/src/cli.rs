@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{Flags, PortSpec};
+use crate::config::{Flags, Given, PortSpec};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -116,8 +116,8 @@ pub enum Client {
 pub enum PortChange {
     /// Add a port, with the options of `tcps run --port`. It outlasts a restart
     Add {
-        #[arg(value_name = "NAME=SOCKET[,OPTION]...", value_parser = |text: &str| text.parse::<PortSpec>().map(Box::new))]
-        port: Box<PortSpec>,
+        #[arg(value_name = "NAME=SOCKET[,OPTION]...", value_parser = |text: &str| text.parse::<Given<PortSpec>>().map(Box::new))]
+        port: Box<Given<PortSpec>>,
     },
     /// Change a port's options
     Set {

@@ -11,7 +11,7 @@ use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
 use super::preflight;
 use crate::cli::{Control, printable};
-use crate::config::{Config, CpuList, Flags, UplinkMode, UplinkSpec, Word};
+use crate::config::{Config, CpuList, Flags, UplinkMode, UplinkSpec, Word, doubts};
 use crate::control::uplink::{AUTO, NO_HEADER};
 use crate::dev::interface::Interface;
 use crate::operator::control_path;
@@ -83,6 +83,17 @@ fn has_address(name: &str) -> bool {
     })
 }
 
+/// Whether the host's own stack takes packets from an interface that has no address. IPv6 gives it a
+/// link-local one, and IPv4 answers for those of other interfaces.
+fn reaches_host(name: &str) -> bool {
+    let is_zero = |family: &str, name: &str, key: &str| {
+        let text = fs::read_to_string(format!("/proc/sys/net/{family}/conf/{name}/{key}"));
+        text.is_ok_and(|text| text.trim() == "0")
+    };
+    is_zero("ipv6", name, "disable_ipv6")
+        || [name, "all"].iter().all(|it| is_zero("ipv4", it, "rp_filter"))
+}
+
 fn kernel_version() -> [u32; 2] {
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let mut numbers = release.split('.').map(|number| number.parse().unwrap_or(0));
@@ -94,6 +105,11 @@ fn running_faults(Report { status, ports }: &Report) -> Vec<Finding> {
     let uplinks = status.uplinks.iter().map(|it| (format!("uplink {}", it.interface), &it.error));
     let hosts =
         status.uplinks.iter().map(|it| (format!("uplink {}", it.interface), &it.host_error));
+    let doubtful = ports.iter().flat_map(|port| {
+        doubts(port.options.iter().map(String::as_str)).into_iter().map(|doubt| {
+            Finding::Advice(format!("port {}: {doubt}", port.name), "tcps ports --json".into())
+        })
+    });
     let ports = ports.iter().map(|port| (format!("port {}", port.name), &port.error));
     let all = uplinks
         .chain(hosts)
@@ -113,7 +129,7 @@ fn running_faults(Report { status, ports }: &Report) -> Vec<Finding> {
         let text = format!("the changes to {} need a restart", status.needs_restart.join(", "));
         Finding::Advice(text, "sudo systemctl restart tcps".into())
     });
-    all.filter_map(fault).chain(stalled).chain(restart).collect()
+    all.filter_map(fault).chain(stalled).chain(restart).chain(doubtful).collect()
 }
 
 impl Subject {
@@ -155,11 +171,8 @@ impl Subject {
         };
         let advice =
             |text: &String| Finding::Advice(text.clone(), "tcps check --config FILE".into());
-        let findings = preflight::faults(&config)
-            .into_iter()
-            .map(fault)
-            .chain(config.warnings.iter().map(advice))
-            .collect();
+        let preflight::Outcome { faults, warnings } = preflight::run(&config);
+        let findings = faults.into_iter().map(fault).chain(warnings.iter().map(advice)).collect();
         let default = || control_path(process.control.as_deref()).with_extension("state");
         let state_dir =
             (!process.no_state).then(|| process.state_dir.clone().unwrap_or_else(default));
@@ -241,6 +254,15 @@ impl Subject {
                 "uplink {name}: the host has an address on it, but cannot reach the guests"
             );
             findings.push(Finding::Advice(text, format!("tcps run --uplink {word},host=on")));
+        }
+        if mode != UplinkMode::Tap && !spec.host && !has_address(name) && reaches_host(name) {
+            let text = format!(
+                "uplink {name}: it has no address, but its network can reach the host's services"
+            );
+            let mend = format!(
+                "sudo sysctl net/ipv6/conf/{word}/disable_ipv6=1 net/ipv4/conf/{word}/rp_filter=1"
+            );
+            findings.push(Finding::Advice(text, mend));
         }
         if spec.needs_host_path() && self.arena_len.is_some() && kernel_version() < [6, 6] {
             let text = format!(

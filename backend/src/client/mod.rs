@@ -21,11 +21,10 @@ use serde::Serialize;
 use crate::cli::{
     CaptureQuery, Client, Control, FilterTask, FlowQuery, PortChange, Query, complain,
 };
-use crate::config::Config;
+use crate::config::{Config, Given, doubts};
 use crate::control::manager::Departure;
 use crate::operator::Request;
 use crate::operator::flows::Filter;
-use crate::socket_file::Access;
 
 const CLOSING_BLOCK_ROOM: usize = 128;
 
@@ -33,15 +32,9 @@ pub fn run(command: Client) -> Result<()> {
     match command {
         Client::Check(flags) => {
             let config = Config::resolve(&flags)?;
-            for port in &config.ports {
-                // The file may be meant for another host.
-                if let Err(error) = Access::of(port).ids() {
-                    complain(&format!("on this host, port {} would fail: {error:#}", port.name));
-                }
-            }
-            config.warnings.iter().for_each(|warning| complain(warning));
+            let preflight::Outcome { mut faults, warnings } = preflight::run(&config);
+            warnings.iter().for_each(|warning| complain(warning));
             write!(io::stdout(), "{config}")?;
-            let mut faults = preflight::faults(&config);
             let last = faults.pop();
             faults.iter().for_each(|(fault, _)| complain(&format!("{fault:#}")));
             last.map_or(Ok(()), |(fault, _)| Err(fault))
@@ -69,11 +62,16 @@ pub fn run(command: Client) -> Result<()> {
             libvirt::run(&control, &arguments[1], arguments.get(3).map(String::as_str))
         }
         Client::Port { control, change } => control.order(&match change {
-            PortChange::Add { mut port } => {
+            PortChange::Add { port } => {
+                let Given { spec: mut port, doubts } = *port;
+                doubts.iter().for_each(|doubt| complain(doubt));
                 port.socket = std::path::absolute(&port.socket)?;
-                Request::AddPort { port: *port }
+                Request::AddPort { port }
             }
-            PortChange::Set { name, options } => Request::SetPort { name, options },
+            PortChange::Set { name, options } => {
+                doubts(options.iter().map(String::as_str)).iter().for_each(|doubt| complain(doubt));
+                Request::SetPort { name, options }
+            }
             PortChange::Remove { name } => {
                 Request::RemovePort { name, departure: Departure::Ended }
             }

@@ -4,14 +4,37 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use crate::config::{Config, SocketMode, check_filter};
+use crate::config::{Config, PortSpec, SocketMode, check_filter};
 use crate::operator::control_path;
 use crate::ppe::choose_cpus;
-use crate::socket_file;
+use crate::socket_file::{self, Access};
 use crate::state_dir;
 
-/// Each fault, with a command that shows more of it.
-pub fn faults(config: &Config) -> Vec<(anyhow::Error, &'static str)> {
+pub struct Outcome {
+    /// Each with a command that shows more of it.
+    pub faults: Vec<(anyhow::Error, &'static str)>,
+    pub warnings: Vec<String>,
+}
+
+pub fn run(config: &Config) -> Outcome {
+    let (mut faults, mut warnings) = (faults(config), config.warnings.clone());
+    let unknown =
+        config.ports.iter().filter_map(|port| Some((port, Access::of(port).ids().err()?)));
+    let unknown: Vec<_> = unknown.collect();
+    // tcps runs while one port works, and the file may be meant for another host.
+    let failing = unknown.iter().filter(|(port, _)| port.mode == SocketMode::Server).count();
+    for (PortSpec { name, .. }, error) in unknown {
+        match failing == config.ports.len() {
+            true => {
+                faults.push((error.context(format!("port {name}")), "getent passwd; getent group"))
+            }
+            false => warnings.push(format!("on this host, port {name} would fail: {error:#}")),
+        }
+    }
+    Outcome { faults, warnings }
+}
+
+fn faults(config: &Config) -> Vec<(anyhow::Error, &'static str)> {
     let process = &config.process;
     let control = control_path(process.control.as_deref());
     // `run` makes the directory of the default control socket.

@@ -3,12 +3,14 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::Read;
+use std::iter::successors;
 use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
+use super::doubt::{Given, doubt};
 use super::filter::FilterSpec;
 use super::flags::{BUFFER_MIB, FLOWS, Flags};
 use super::port::PortSpec;
@@ -16,7 +18,7 @@ use super::uplink::UplinkSpec;
 use super::words::{self, Word};
 
 const MAX_LEN: u64 = 1 << 20;
-const MAX_WARNINGS: usize = 16;
+pub const MAX_WARNINGS: usize = 16;
 /// The keys that take a list.
 const LISTS: [&str; 5] = ["ip", "trunk", "in", "out", "ppe-cpus"];
 const KEYS: [&str; 13] = [
@@ -66,7 +68,12 @@ pub fn parse(bytes: &[u8], directory: &Path) -> Result<Flags> {
             }
             "port" => flags.ports.extend(reader.sections(entry, "[port.vm1]", Reader::port)?),
             "filter" => {
-                flags.filters.extend(reader.sections(entry, "[filter.web]", Reader::filter)?)
+                for Given { spec, doubts } in
+                    reader.sections(entry, "[filter.web]", Reader::filter)?
+                {
+                    flags.filters.extend([spec]);
+                    flags.warnings.extend(doubts);
+                }
             }
             known => reader.at(key, || reader.set(&mut flags, known, &texts(entry)?.join(",")))?,
         }
@@ -196,7 +203,7 @@ impl Reader<'_> {
         entry: Entry<'t>,
         example: &str,
         read: fn(&Self, &Spanned<DeString>, Vec<Entry>) -> Result<T>,
-    ) -> Result<Vec<T>> {
+    ) -> Result<Vec<Given<T>>> {
         let inside = |(at, value): Entry<'t>| {
             let table = value.get_ref().as_table().map(in_order);
             self.at(at, || {
@@ -205,13 +212,24 @@ impl Reader<'_> {
         };
         let section = |section @ (name, _): Entry<'t>| {
             let options = inside(section)?;
-            if let Some((rest, _)) = options.iter().find(|(_, value)| value.get_ref().is_table()) {
-                let kind = entry.0;
+            let is_table = |(_, value): &Entry| value.get_ref().is_table();
+            if let Some(first @ (rest, _)) = options.iter().copied().find(is_table) {
+                let next = |(_, value): &Entry<'t>| {
+                    in_order(value.get_ref().as_table()?).into_iter().find(is_table)
+                };
+                let parts = successors(Some(first), next).map(|(part, _)| format!(".{part}"));
+                let (kind, parts) = (entry.0, parts.collect::<String>());
                 return self.at(rest, || {
-                    bail!("a name with a dot needs quotes: [{kind}.\"{name}.{rest}\"]")
+                    bail!("a name with a dot needs quotes: [{kind}.\"{name}{parts}\"]")
                 });
             }
-            read(self, name, options)
+            let doubts = options.iter().flat_map(|&entry @ (key, _)| {
+                let values = texts(entry).unwrap_or_default().into_iter();
+                let doubts = values.filter_map(|value| doubt(key.get_ref(), &value));
+                doubts.map(|doubt| format!("line {}: {doubt}", self.line(key.span().start)))
+            });
+            let doubts = doubts.take(MAX_WARNINGS).collect();
+            Ok(Given { spec: read(self, name, options)?, doubts })
         };
         inside(entry)?.into_iter().map(section).collect()
     }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::doubt::Given;
 use super::filter::Filters;
 use super::port::PortSpec;
 use super::uplink::UplinkSpec;
@@ -30,7 +31,7 @@ pub struct Flags {
     ///   network=NAME              the network that it serves [default: default]
     ///   bridge=NAME               the bridge to put a TAP in
     #[arg(long = "uplink", value_name = "IFACE[,OPTION]...", verbatim_doc_comment)]
-    pub uplinks: Vec<UplinkSpec>,
+    pub uplinks: Vec<Given<UplinkSpec>>,
 
     /// A guest's vhost-user socket. Give it once for each guest
     ///
@@ -60,7 +61,7 @@ pub struct Flags {
     ///   user=USER, group=GROUP, perm=OCTAL
     ///                       who may use the socket [default: tcps's own user]
     #[arg(long = "port", value_name = "NAME=SOCKET[,OPTION]...", verbatim_doc_comment)]
-    pub ports: Vec<PortSpec>,
+    pub ports: Vec<Given<PortSpec>>,
 
     /// CPUs for packet processing, such as 3 or 2,4-7, or all. As many run as the load needs
     /// [default: the last CPU that tcps may use]
@@ -112,4 +113,12 @@ pub struct Flags {
     /// What a file has that is allowed, but probably a mistake.
     #[arg(skip)]
     pub warnings: Vec<String>,
+}
+
+impl Flags {
+    /// Its warnings, and those of its uplinks and ports.
+    pub fn doubts(&self) -> impl Iterator<Item = &String> {
+        let uplinks = self.uplinks.iter().flat_map(|it| &it.doubts);
+        self.warnings.iter().chain(uplinks).chain(self.ports.iter().flat_map(|it| &it.doubts))
+    }
 }

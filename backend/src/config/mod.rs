@@ -1,5 +1,6 @@
 //! What `tcps run` is told, by its flags and by its file, and the checks that need only the words.
 
+mod doubt;
 pub mod file;
 mod filter;
 mod flags;
@@ -9,6 +10,7 @@ mod resolved;
 mod uplink;
 mod words;
 
+pub use doubt::{Given, doubts};
 pub use filter::{FilterSpec, Filters, show_rule};
 pub use flags::Flags;
 pub use port::{PortSpec, UPLINK_NAME};

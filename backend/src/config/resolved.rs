@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use tcps_stack::{Limits, MAX_UPLINKS, PortId};
 
-use super::file;
+use super::file::{self, MAX_WARNINGS};
 use super::filter::Filters;
 use super::flags::Flags;
 use super::port::PortSpec;
@@ -72,14 +72,21 @@ impl Config {
         let read = |path: &PathBuf| file::read(path).with_context(|| path.display().to_string());
         let (mut file, flags) =
             (flags.config.as_ref().map(read).transpose()?.unwrap_or_default(), flags.clone());
-        file.uplinks.retain(|old| flags.uplinks.iter().all(|new| new.interface != old.interface));
-        file.ports.retain(|old| flags.ports.iter().all(|new| new.name != old.name));
+        let is_kept =
+            |old: &UplinkSpec| flags.uplinks.iter().all(|new| new.spec.interface != old.interface);
+        file.uplinks.retain(|old| is_kept(&old.spec));
+        file.ports.retain(|old| flags.ports.iter().all(|new| new.spec.name != old.spec.name));
         let no_state = flags.no_state || (file.no_state && flags.state_dir.is_none());
         let path = flags.config.as_deref().unwrap_or(Path::new("")).display();
         let mut config = Self {
-            warnings: file.warnings.iter().map(|warning| format!("{path}: {warning}")).collect(),
-            uplinks: [file.uplinks, flags.uplinks].concat(),
-            ports: [file.ports, flags.ports].concat(),
+            warnings: file
+                .doubts()
+                .map(|it| format!("{path}: {it}"))
+                .chain(flags.doubts().cloned())
+                .take(MAX_WARNINGS)
+                .collect(),
+            uplinks: file.uplinks.into_iter().chain(flags.uplinks).map(|it| it.spec).collect(),
+            ports: file.ports.into_iter().chain(flags.ports).map(|it| it.spec).collect(),
             filters: file.filters,
             process: Process {
                 ppe_cpus: flags.ppe_cpus.or(file.ppe_cpus),

@@ -171,8 +171,8 @@ pub fn rate(text: &str) -> Result<u64> {
     if is_off(text) {
         return Ok(0);
     }
-    // "1G" and "1Gbps" are bits, as links are sold. "1GB" could be either, and is not taken.
-    let plain = text.trim().to_lowercase();
+    // "1G", "1Gbps" and "1Gb/s" are bits, as links are sold. "1GB" could be either, and is not taken.
+    let plain = text.trim().replace("b/s", "bit").to_lowercase();
     let plain = plain.trim_end_matches("/s");
     let plain = ["bit", "bps"].iter().find_map(|unit| plain.strip_suffix(unit)).unwrap_or(plain);
     let number = |text: &str| text.trim().parse::<f64>().ok();
@@ -282,13 +282,14 @@ mod tests {
             "1Gbit",
             "1 gbit",
             " 1000 Mbit/s",
+            "1000Mb/s",
             "1.0GBIT",
             "1000000000bit",
         ] {
             assert_eq!(show_rate(rate(text).unwrap()), "1gbit", "{text}");
         }
         assert!(
-            ["1000", "1gb", "1,5gbit", "-1gbit", "nangbit", "1kbit"]
+            ["1000", "1gb", "1GB/s", "1,5gbit", "-1gbit", "nangbit", "1kbit"]
                 .iter()
                 .all(|text| rate(text).is_err())
         );

@@ -91,6 +91,7 @@ fn a_mistake_is_named_with_its_line() {
             "[uplink.bond0.100]",
             "line 6: a name with a dot needs quotes: [uplink.\"bond0.100\"]",
         ),
+        ("[port.db]", "[port.web1.example.com]", "needs quotes: [port.\"web1.example.com\"]"),
         ("\"52:54:00:ab:cd:01\"", "52:54:00:ab:cd:01", "add quotes: mac = \"52:54:00:ab:cd:01\""),
         ("\"0-1\"", "0-1", "add quotes: ppe-cpus = \"0-1\""),
         ("\"1gbit\"", "1gbit", "add quotes: rate = \"1gbit\""),
@@ -116,6 +117,59 @@ fn a_huge_value_gets_a_short_refusal() {
     ] {
         let error = check(text.as_bytes(), "").unwrap_err();
         assert!(error.len() < 1000 && error.contains("line 1"), "{}", &error[..200]);
+    }
+}
+
+/// Whether a command succeeds with a file, and all that it prints.
+fn ask(command: &str, file: &str) -> (bool, String) {
+    let lab = Lab::new().unwrap();
+    fs::write(lab.path("c.toml"), file).unwrap();
+    let mut tcps = Command::new(built("tcps").unwrap());
+    tcps.args(command.split_whitespace()).args(["--config", "c.toml", "--no-state"]);
+    let output = tcps.current_dir(lab.root()).output().unwrap();
+    (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+#[test]
+fn a_value_that_probably_means_something_else_gets_a_warning() {
+    let port = "[port.a]\nsocket = 'a'\n";
+    for (flags, lines, warning) in [
+        ("", "ip = '198.18.0.10/24'", "line 3: 198.18.0.10/24 allows all of 198.18.0.0/24"),
+        ("", "ip = ['::1', '2001:2::3/64']", "for one address, write 2001:2::3"),
+        ("", "[filter.f]\nin = ['tcp 22 from 192.0.2.7/24']", "line 4: 192.0.2.7/24 allows all"),
+        ("", "rate = '500MBps'", "read as bits, 500mbit; if bytes are meant, write 4gbit"),
+        ("--port b=b,ip=198.18.0.10/24", "", "allows all of 198.18.0.0/24"),
+    ] {
+        for command in ["check", "doctor"] {
+            let (is_fine, text) = ask(&format!("{command} {flags}"), &format!("{port}{lines}"));
+            assert!(is_fine && text.contains(warning), "{command} {flags} {lines}: {text}");
+        }
+    }
+    let clean = format!("{port}ip = ['198.18.0.0/24', '198.18.1.10/32']\nrate = '500Mb/s'");
+    let (is_fine, text) = ask("check", &clean);
+    assert!(is_fine && text.contains("rate = \"500mbit\"") && !text.contains("tcps:"), "{text}");
+
+    let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
+    for command in ["port set vm1 ip=198.18.0.10/24", "port add b=b,ip=198.18.0.10/24"] {
+        let output = bed.tcps().command(command).unwrap().output().unwrap();
+        let text = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success() && text.contains("allows all of"), "{command}: {text}");
+    }
+    assert!(bed.tcps().ask("doctor").unwrap().contains("advice port vm1: 198.18.0.10/24 allows"));
+}
+
+#[test]
+fn check_and_doctor_fail_for_an_unknown_owner_when_run_would() {
+    for owner in ["group = 'kmv'", "user = 'qmeu'"] {
+        let only = format!("[port.a]\nsocket = 'a'\n{owner}\n");
+        for command in ["run --control control", "check", "doctor"] {
+            let (is_fine, text) = ask(command, &only);
+            assert!(!is_fine && text.contains("port a: there is no"), "{command}: {text}");
+        }
+        for command in ["check", "doctor"] {
+            let (is_fine, text) = ask(command, &format!("{only}[port.b]\nsocket = 'b'"));
+            assert!(is_fine && text.contains("port a would fail"), "{command}: {text}");
+        }
     }
 }
 

@@ -232,7 +232,7 @@ fn doctor_names_each_fault_with_a_command_that_mends_it() {
     let mends: Vec<_> = before
         .lines()
         .filter_map(|line| line.trim().strip_prefix("$ sudo "))
-        .filter(|mend| mend.contains("uplink"))
+        .filter(|mend| mend.contains(" uplink "))
         .collect();
     assert_eq!(mends, ["ip link set uplink up", "ethtool -K uplink gro on"]);
     bed.host.sh(&mends.join("\n")).unwrap();
@@ -245,7 +245,11 @@ fn doctor_names_each_fault_with_a_command_that_mends_it() {
 
 #[test]
 fn prometheus_scrapes_a_loaded_tcps_and_answers_every_query_of_the_dashboard() {
-    let bed = Testbed::new(Backend::with_port(",rate=100mbit"), Wire::Veth).unwrap();
+    let mut bed = Testbed::bare(Backend::TCPS, Wire::Veth).unwrap();
+    let port = "[port.vm1]\nsocket = 'vm1.sock'\nrate = '100mbit'\nfilter = 'all'";
+    let file = format!("[uplink.uplink]\n[filter.all]\nin = ['any']\nout = ['any']\n{port}");
+    fs::write(bed.lab.path("c.toml"), file).unwrap();
+    bed.start("--config c.toml").unwrap();
     let (guest, host, tools) =
         (bed.guest(1).unwrap(), shell(&bed), guest_image().unwrap().display().to_string());
     let _load = Verification::between(&*guest, &bed.far, 4).unwrap();
@@ -273,9 +277,12 @@ fn prometheus_scrapes_a_loaded_tcps_and_answers_every_query_of_the_dashboard() {
     let names = alerts
         .split(|c: char| !c.is_ascii_lowercase() && c != '_')
         .filter(|word| word.starts_with("tcps_"));
-    assert_eq!(targets.len(), 13);
+    assert_eq!(targets.len(), 14);
     for query in targets.iter().map(|target| target["expr"].as_str().unwrap()).chain(names) {
-        let query = query.replace("$instance", ".*").replace("$__rate_interval", "1m");
+        let query = query
+            .replace("$instance", ".*")
+            .replace("$port", ".*")
+            .replace("$__rate_interval", "1m");
         let ask = format!("'{tools}/promtool' query instant http://127.0.0.1:9090 '{query}'");
         wait_until(&query, 60, || {
             Ok(host.run(&ask)?.lines().any(|line| line.contains(" => ") && !line.contains("NaN")))

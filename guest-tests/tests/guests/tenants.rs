@@ -68,6 +68,72 @@ fn forged_addresses_and_tags_are_dropped_and_counted() {
 }
 
 #[test]
+fn the_most_specific_pin_owns_an_address() {
+    let wide = "--port vm1=vm1.sock,ip=198.18.0.0/24,ip=2001:2::/64,ip=fe80::/10";
+    let bed = Testbed::with_tcps(Wire::Veth, &format!("--uplink uplink {wide}")).unwrap();
+    let (own, far, mut driver) =
+        (Station::guest(1), Station::FAR, bed.driver(1, OFFLOADS).unwrap());
+    let other = Station(own.0, Station::guest(2).1);
+    let mut for_link_local = advertisement(136, 0, own.0);
+    let link_local: std::net::Ipv6Addr = "fe80::ff:fe00:102".parse().unwrap();
+    for_link_local[62..78].copy_from_slice(&link_local.octets());
+    let frames = [
+        own.udp(far, [9, 9], 18),
+        other.udp(far, [9, 9], 18),
+        other.arp(BROADCAST, far.1),
+        advertisement(136, 3, own.0),
+        for_link_local,
+    ];
+    for (neighbour, expected) in [
+        ("ip=198.18.0.12,ip=2001:2::3,mac=02:00:00:00:01:02", [0, 1, 1, 1, 1]),
+        ("ip=198.18.0.12/30", [0, 1, 1, 0, 0]),
+        ("ip=198.18.0.12,vlan=7,trunk=8", [0; 5]),
+        ("ip=198.18.0.12,ip=2001:2::3,network=other", [0; 5]),
+        ("ip=198.18.0.0/24,ip=2001:2::/48", [0; 5]),
+    ] {
+        bed.tcps().ask(&format!("port add vm2=vm2.sock,{neighbour}")).unwrap();
+        let count = || bed.tcps().metric("tcps_drops_total", &["vm1", "forged_ip"]).unwrap();
+        let drops = frames.each_ref().map(|frame| {
+            let before = count();
+            send(&mut driver, frame);
+            wait_until("the frame to be taken", 30, || driver.is_idle()).unwrap();
+            count() - before
+        });
+        assert_eq!(drops, expected, "{neighbour}");
+        bed.tcps().ask("port remove vm2").unwrap();
+    }
+}
+
+#[test]
+fn doctor_sees_that_an_uplinks_network_can_reach_the_host() {
+    let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
+    let open = "sysctl net.ipv6.conf.uplink.disable_ipv6=0 net.ipv4.conf.uplink.rp_filter=0 net.ipv4.conf.all.rp_filter=0
+        ip addr add fe80::77/64 dev uplink nodad; ip addr add 198.18.0.77/32 dev lo
+        ip link add away up type veth; ip link set veth0 up; ip route add default dev away";
+    bed.host.sh(open).unwrap();
+    bed.far.run("ip addr add fe80::78/64 dev eth0 nodad").unwrap();
+    // The host's answer to ARP or neighbour discovery shows that it has taken the request.
+    let is_answered = |address: &str| {
+        let ask = format!(
+            "ip neigh flush dev eth0; ping -I eth0 -c 2 -w 2 {address}; ip neigh show {address} dev eth0"
+        );
+        bed.far.run(&format!("set +e; {ask}")).unwrap().contains("lladdr")
+    };
+    let addresses = ["fe80::77", "198.18.0.77"];
+    assert_eq!(addresses.map(is_answered), [true; 2]);
+
+    let findings = bed.tcps().ask("doctor").unwrap();
+    let (_, rest) = findings.split_once("can reach the host's services\n       $ sudo ").unwrap();
+    bed.host.sh(rest.lines().next().unwrap()).unwrap();
+    assert_eq!(addresses.map(is_answered), [false; 2]);
+    assert!(!bed.tcps().ask("doctor").unwrap().contains("can reach the host"));
+    let guest = bed.guest(1).unwrap();
+    for family in [Family::V4, Family::V6] {
+        transfer(family, &*guest, &bed.far, false, MIB).unwrap();
+    }
+}
+
+#[test]
 fn isolated_guests_reach_the_wire_and_other_guests_but_not_each_other() {
     let ports =
         "--port vm1=vm1.sock,isolated=on --port vm2=vm2.sock,isolated=on --port vm3=vm3.sock";

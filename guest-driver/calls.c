@@ -23,10 +23,15 @@ static DEFINE_MUTEX(families_lock);
 /* It keeps other upper layers, such as a sockmap, off the socket, and `ss -i` shows its name. */
 static const struct tcp_ulp_ops ulp = { .name = "tcps" };
 
-/* The calls that are under way. Those that wait are made to return when the module goes. */
+/*
+ * The calls that are under way. When the module goes, those that wait are made
+ * to start again. A program would notice that if its call has moved bytes or
+ * has a time-out, so such calls get some time to end.
+ */
+#define GRACE (30 * HZ)
 static struct percpu_ref calls;
 static DECLARE_WAIT_QUEUE_HEAD(evictions);
-static bool evicts;
+static enum { EVICT_NONE, EVICT_UNNOTICED, EVICT_ALL } evicts;
 
 struct waiter {
 	struct wait_queue_entry socket, eviction;
@@ -116,11 +121,13 @@ bool tcps_has_plain_sleeper(struct sock *sk)
 /* Returns zero if the caller should try again. The first call only begins to listen. */
 static int wait_for_socket(struct sock *sk, struct waiter *waiter, bool has_progress)
 {
+	bool would_notice = has_progress || waiter->timeout != MAX_SCHEDULE_TIMEOUT;
+
 	if (!waiter->timeout)
 		return -EAGAIN;
 	if (signal_pending(current))
 		return sock_intr_errno(waiter->timeout);
-	if (READ_ONCE(evicts))
+	if (READ_ONCE(evicts) >= (would_notice ? EVICT_ALL : EVICT_UNNOTICED))
 		return has_progress || current->flags & (PF_KTHREAD | PF_IO_WORKER) ?
 		       -EINTR : restart_syscall();
 	if (waiter->is_queued) {
@@ -251,6 +258,9 @@ static int TCPS_RECVMSG(struct sock *sk, struct msghdr *msg, size_t size, int fl
 		if (len > 0 && !(flags & MSG_PEEK))
 			continue;
 		len = has_ended ? -EAGAIN : wait_for_socket(sk, &waiter, done);
+		/* In TCP, a call for no bytes returns zero however its wait ends. */
+		if (len && !size && waiter.is_queued)
+			return end_call(sk, &waiter, 0, 0);
 		if (len)
 			break;
 		if (flags & MSG_PEEK) {
@@ -404,6 +414,8 @@ static int tcps_set_rcvlowat(struct sock *sk, int value)
 	if (tcps_is_parked(conn))
 		tcps_update_socket(conn);
 	error = family_of(sk)->plain_ops->set_rcvlowat(sk, value);
+	if (tcps_is_parked(conn))
+		tcps_check(conn, false);
 	percpu_ref_put(&calls);
 	return error;
 }
@@ -510,12 +522,12 @@ int tcps_calls_init(void)
 /* No socket may be attached. It returns when no task is in this file, or on its way here. */
 void tcps_calls_exit(void)
 {
-	unsigned long deadline = jiffies + TCPS_TIMEOUT;
+	unsigned long deadline = jiffies + GRACE;
 
 	synchronize_rcu_tasks();
 	percpu_ref_kill(&calls);
 	while (!percpu_ref_is_zero(&calls)) {
-		WRITE_ONCE(evicts, time_after(jiffies, deadline));
+		WRITE_ONCE(evicts, time_after(jiffies, deadline) ? EVICT_ALL : EVICT_UNNOTICED);
 		wake_up_all(&evictions);
 		msleep(20);
 	}

@@ -32,7 +32,10 @@ static void check(struct tcps_conn *conn)
 	/* As in TCP, a cork holds bytes back for this long. */
 	if (time_after(jiffies, conn->corked_at + TCP_RTO_MIN))
 		tcps_flush(conn);
-	tcps_check(conn, true);
+	if (tcps_make_room(conn))
+		tcps_check(conn, true);
+	else
+		tcps_leave(conn, TCPS_NO_MEMORY);
 }
 
 static void deliver_held(struct tcps_conn *conn)
@@ -97,15 +100,16 @@ void tcps_watch(struct tcps_conn *conn)
 	bool is_due = false;
 
 	if (tcps_is_parked(conn)) {
-		struct tcps_block *block = conn->block;
-		u32 progress = READ_ONCE(block->tx_acked) + READ_ONCE(block->rx_received);
+		u32 progress = tcps_progress(conn);
 
 		if (progress != conn->progress)
 			conn->progress_at = jiffies;
 		conn->progress = progress;
 		timeout = idle_timeout(conn->sk);
-		is_due = READ_ONCE(block->tx_end) != READ_ONCE(conn->written) ||
-			 time_after(conn->progress_at, conn->checked_at + TCPS_TIMEOUT / 2);
+		is_due = READ_ONCE(conn->block->tx_end) != READ_ONCE(conn->written) ||
+			 tcps_lacks_room(conn) ||
+			 (time_after(conn->progress_at, conn->checked_at) &&
+			  time_after(jiffies, conn->checked_at + TCPS_TIMEOUT / 2));
 	}
 	if (time_after(jiffies, READ_ONCE(conn->progress_at) + timeout)) {
 		tcps_ask_to_leave(conn, TCPS_IDLE);
@@ -160,6 +164,8 @@ void tcps_on_event(struct tcps_channel *channel, unsigned int index)
 	sk = conn->sk;
 	if (tcps_unread(conn) >= READ_ONCE(sk->sk_rcvlowat))
 		sk->sk_data_ready(sk);
+	if (tcps_lacks_room(conn))
+		queue_work(tcps_workqueue, &conn->work);
 	socket = READ_ONCE(sk->sk_socket);
 	if (socket && test_bit(SOCK_NOSPACE, &socket->flags))
 		sk->sk_write_space(sk);

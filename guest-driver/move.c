@@ -200,13 +200,16 @@ void tcps_update_socket(struct tcps_conn *conn)
 	struct tcps_block *block = conn->block;
 	u32 acked = tcps_get(&block->tx_acked), sent = READ_ONCE(block->tx_sent);
 	u32 next = tcps_get(&block->rx_received) + DEAF_DISTANCE;
+	/* If the tick has seen all that has happened, it knows when that was. */
+	u32 when = sent == acked && tcps_progress(conn) == READ_ONCE(conn->progress) ?
+		   READ_ONCE(conn->progress_at) : jiffies;
 
 	if (acked != tp->snd_una || next != tp->rcv_nxt)
-		tp->rcv_tstamp = tcp_jiffies32;
+		tp->rcv_tstamp = when;
 	if (next != tp->rcv_nxt)
-		inet_csk(conn->sk)->icsk_ack.lrcvtime = tcp_jiffies32;
+		inet_csk(conn->sk)->icsk_ack.lrcvtime = when;
 	if (sent != tp->snd_nxt)
-		tp->lsndtime = tcp_jiffies32;
+		tp->lsndtime = when;
 	tp->data_segs_in += DIV_ROUND_UP(next - tp->rcv_nxt, tp->mss_cache);
 	tp->data_segs_out += DIV_ROUND_UP(sent - tp->snd_nxt, tp->mss_cache);
 	tp->bytes_acked += acked - tp->snd_una;
@@ -328,7 +331,7 @@ static bool unpark(struct tcps_conn *conn)
 {
 	struct sock *sk = conn->sk;
 	struct tcp_sock *tp = tcp_sk(sk);
-	int sndbuf = sk->sk_sndbuf, rcvbuf = sk->sk_rcvbuf, error;
+	int sndbuf = sk->sk_sndbuf, rcvbuf = sk->sk_rcvbuf, tuned, error;
 	u32 received, sent;
 	bool is_whole;
 
@@ -345,8 +348,10 @@ static bool unpark(struct tcps_conn *conn)
 	set_repair(sk, TCP_SEND_QUEUE);
 	is_whole = is_whole && requeue_written(conn, sent);
 	set_repair(sk, TCP_NO_QUEUE);
+	/* TCP offers about half of its buffer, so what the path needs counts twice. */
+	tuned = conn->rx_size + min(conn->rx_size, READ_ONCE(conn->block->rx_wanted));
 	if (!(sk->sk_userlocks & SOCK_RCVBUF_LOCK))
-		rcvbuf = max_t(int, rcvbuf, 2 * conn->rx_size);
+		rcvbuf = max(rcvbuf, min(tuned, READ_ONCE(sock_net(sk)->ipv4.sysctl_tcp_rmem[2])));
 	WRITE_ONCE(sk->sk_rcvbuf, rcvbuf);
 	if (is_whole)
 		tcps_send_ack(sk);

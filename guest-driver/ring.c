@@ -10,7 +10,7 @@
 
 #include <linux/module.h>
 
-#define CHUNK_ORDER	get_order(SZ_32K)
+#define CHUNK_ORDER	get_order(TCPS_CHUNK)
 #define LEAST_WINDOW	SZ_64K
 /* Under a cork, tcps is shown the bytes once they make a large frame. */
 #define CORK_LIMIT	(SZ_64K - SZ_4K)
@@ -83,6 +83,17 @@ bool tcps_make_rings(struct tcps_conn *conn)
 	conn->block->rx_read = tp->copied_seq;
 	conn->block->rx_end = tp->copied_seq;
 	return grow_receive_ring(conn, max_t(u32, window, LEAST_WINDOW));
+}
+
+/* Returns false if the ring lacks room and cannot get more. */
+bool tcps_make_room(struct tcps_conn *conn)
+{
+	if (!tcps_lacks_room(conn))
+		return true;
+	if (!grow_receive_ring(conn, min(2 * conn->rx_size, tcps_full_size(conn))))
+		return false;
+	tcps_tell_host(conn);
+	return true;
 }
 
 /* tcps must be done with them. */

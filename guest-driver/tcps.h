@@ -31,6 +31,7 @@
 #define TCPS_TICK	(HZ / 10)
 /* After this long without an answer, or without an invitation, the module leaves. */
 #define TCPS_TIMEOUT	HZ
+#define TCPS_CHUNK	SZ_32K
 #define TCPS_GFP	(GFP_KERNEL | __GFP_NOWARN | __GFP_NORETRY)
 
 struct tcps_nic;
@@ -131,6 +132,7 @@ void tcps_leave(struct tcps_conn *conn, enum tcps_reason reason);
 
 /* ring.c */
 bool tcps_make_rings(struct tcps_conn *conn);
+bool tcps_make_room(struct tcps_conn *conn);
 void tcps_free_rings(struct tcps_conn *conn);
 bool tcps_add_page(struct tcps_conn *conn, struct page *page, u32 offset, u32 len);
 int tcps_write(struct tcps_conn *conn, struct msghdr *msg);
@@ -176,7 +178,7 @@ static inline struct page *tcps_page(const struct tcps_desc *desc)
 	return pfn_to_page(PHYS_PFN(desc->address));
 }
 
-/* These three need the socket's lock or RCU. The others only apply once it is parked. */
+/* These need the socket's lock or RCU. All but the first only apply once it is parked. */
 static inline bool tcps_is_parked(const struct tcps_conn *conn)
 {
 	/* It pairs with the store in tcps_park(), after which there is a block. */
@@ -188,6 +190,26 @@ static inline u32 tcps_unread(const struct tcps_conn *conn)
 	u32 read = tcps_get(&conn->block->rx_read);
 
 	return tcps_get(&conn->block->rx_received) - read;
+}
+
+/* A receive ring of this size holds what the socket's buffer would, beside a chunk that is in use. */
+static inline u32 tcps_full_size(const struct tcps_conn *conn)
+{
+	return (u32)READ_ONCE(conn->sk->sk_rcvbuf) + TCPS_CHUNK;
+}
+
+/* Whether unread bytes are filling a receive ring that is smaller than that. */
+static inline bool tcps_lacks_room(const struct tcps_conn *conn)
+{
+	u32 room = READ_ONCE(conn->block->rx_end) - READ_ONCE(conn->block->rx_received);
+	u32 size = READ_ONCE(conn->rx_size);
+
+	return room < size / 4 && size < tcps_full_size(conn);
+}
+
+static inline u32 tcps_progress(const struct tcps_conn *conn)
+{
+	return READ_ONCE(conn->block->tx_acked) + READ_ONCE(conn->block->rx_received);
 }
 
 static inline bool tcps_is_writable(const struct tcps_conn *conn)

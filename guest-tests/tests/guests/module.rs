@@ -84,6 +84,41 @@ fn random_calls_give_what_they_give_behind_a_bridge() {
 }
 
 #[test]
+fn a_program_that_waits_without_reading_sees_what_it_sees_behind_a_bridge() {
+    let cases = [
+        ["await-unread=100000 unread", "send=100000", "100000 unread\n"],
+        ["rcvbuf-force=1000000 await-unread=900000 unread", "send=900000", "900000 unread\n"],
+        ["rcvlowat=500000 readable unread", "sleep=200 send=500000", "500000 unread\n"],
+        ["readable sleep=3000 silent-for=1000 unread", "send=10", "10 unread\n"],
+    ];
+    side_by_side([("bridge", Backend::Bridge), ("tcps", Backend::TCPS)], |backend| {
+        let bed = Testbed::without_capture(backend, Wire::Veth).unwrap();
+        let (guest, has_module) = (boot(&bed), backend != Backend::Bridge);
+        let talk = |own: &str, far: &str| {
+            let [own, far] = [own, far].map(|steps| format!("ping=2000 {steps}"));
+            converse(Family::V4, (&guest, &own), (&bed.far, &format!("{far} drain"))).unwrap()
+        };
+        for [own, far, seen] in cases {
+            assert_eq!(talk(own, far).finish().unwrap()[0], seen);
+        }
+
+        let waiting = talk("touch=waits recv-at-once=100", "send=50 await=go send=50");
+        wait_until("the pings", 120, || Ok(bed.lab.path("waits").exists())).unwrap();
+        if has_module {
+            assert!(
+                bed.tcps().metric("tcps_tcp_moves_in_total", &[]).unwrap() > cases.len() as u64
+            );
+            assert_eq!(moves(&bed, "idle"), 0);
+        }
+        let removal = has_module.then(|| guest.spawn("sleep 1; rmmod tcps_guest").unwrap());
+        std::thread::sleep(Duration::from_secs(4));
+        std::fs::write(bed.lab.path("go"), "").unwrap();
+        assert_eq!(waiting.finish().unwrap()[0], "100 at once\n");
+        removal.map(Job::finish).transpose().and_then(|_| guest.check_kernel()).unwrap();
+    });
+}
+
+#[test]
 fn connections_on_rings_outlast_all_that_happens_to_tcps_and_to_the_module() {
     let arguments = "--uplink uplink --port vm1=vm1.sock,rate=100mbit --state-dir state";
     let mut bed = Testbed::with_tcps(Wire::Veth, arguments).unwrap();

@@ -39,6 +39,18 @@ pub fn await_outq_below(socket: &Socket, bytes: libc::c_int) -> Result<()> {
     wait_until("bytes to be acknowledged", 600, || Ok(ask(socket, Request::OutQ)? < bytes))
 }
 
+pub fn await_unread(socket: &Socket, bytes: libc::c_int) -> Result<()> {
+    wait_until("bytes to come", 600, || Ok(ask(socket, Request::InQ)? >= bytes))
+}
+
+pub fn check_silence(socket: &Socket, millis: u32) -> io::Result<()> {
+    let silence = info(socket)?.tcpi_last_data_recv;
+    if silence < millis {
+        println!("data has come {silence} ms ago");
+    }
+    Ok(())
+}
+
 pub fn await_nothing_in_flight(socket: &Socket) -> Result<()> {
     wait_until("tcpi_unacked to be zero", 600, || {
         Ok(ask(socket, Request::OutQNotSent)? == 0 && info(socket)?.tcpi_unacked == 0)

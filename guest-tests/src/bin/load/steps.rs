@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `send=N` | sends N bytes of the pattern |
 //! | `recv`, `recv=N` | receives to the end, or N bytes, and prints their SHA-256 |
+//! | `recv-at-once=N` | receives N bytes in one call, and prints what that returns |
 //! | `drain` | receives to the end, and prints only how it ended |
 //! | `pace=N` | limits the steps after it to N bytes a second |
 //! | `chunk=N` | makes the steps after it send N bytes with each write |
@@ -15,6 +16,8 @@
 //! | `shrink=N` | cuts the receive buffer to N bytes, below the window that was offered |
 //! | `acked` | waits until all that was sent is acknowledged |
 //! | `outq-below=N` | waits until fewer than N bytes are unacknowledged |
+//! | `await-unread=N` | waits until N bytes are unread |
+//! | `silent-for=MS` | prints it if `TCP_INFO` says that data has come since |
 //! | `info-acked`, `info` | like `acked`, by `TCP_INFO`; prints what `TCP_INFO` says of the handshake |
 //! | `unread`, `unsent`, `at-mark` | prints `SIOCINQ`; `SIOCOUTQ` and `SIOCOUTQNSD`; `SIOCATMARK` |
 //! | `readable`, `await-error` | waits until `poll` reports data; or an error, and prints it |
@@ -54,6 +57,9 @@ pub fn run(mut socket: Socket, steps: &[Step]) -> Result<()> {
             "recv" => {
                 receive(&socket, if value.is_empty() { u64::MAX } else { value.parse()? }, rate)
             }
+            "recv-at-once" => socket
+                .recv_with_flags(&mut vec![MaybeUninit::new(0); value.parse()?], libc::MSG_WAITALL)
+                .map(|len| println!("{len} at once")),
             "drain" => io::copy(&mut socket, &mut io::sink()).map(|_| println!("end of file")),
             "pace" => {
                 rate = value.parse()?;
@@ -103,6 +109,8 @@ pub fn run(mut socket: Socket, steps: &[Step]) -> Result<()> {
             "ping-until" => ping_until(&socket, Path::new(value)),
             "acked" => Ok(queues::await_outq_below(&socket, 1)?),
             "outq-below" => Ok(queues::await_outq_below(&socket, value.parse()?)?),
+            "await-unread" => Ok(queues::await_unread(&socket, value.parse()?)?),
+            "silent-for" => queues::check_silence(&socket, value.parse()?),
             "info-acked" => Ok(queues::await_nothing_in_flight(&socket)?),
             "info" => queues::print_agreement(&socket),
             "unread" => queues::print_unread(&socket),

@@ -75,7 +75,7 @@ pub fn when_empty(socket: &Socket, seed: u64) -> io::Result<String> {
         1 => poll(socket, libc::POLLIN, 10).map(|events| events as usize),
         2 => {
             socket.set_read_timeout(Some(SHORT))?;
-            let outcome = recv(socket, &mut [0], 0);
+            let outcome = recv(socket, &mut [0][..(seed / 4 % 2) as usize], 0);
             socket.set_read_timeout(None).and(outcome)
         }
         _ => {

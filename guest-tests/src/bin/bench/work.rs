@@ -156,7 +156,9 @@ pub fn in_ppe(table: &mut Table) -> Result<()> {
 fn executed(rig: &Rig) -> Result<f64> {
     let Tcps { process, .. } = rig.bed.tcps();
     let status = rig.bed.host.sh(&format!("vgdb --pid={} status internal 2>&1", process.pid()))?;
-    let threads = status.lines().filter_map(|line| line.strip_prefix("events-"));
-    let counts = threads.filter_map(|line| line.split_whitespace().nth(1)?.parse::<f64>().ok());
+    // `events-T` is a thread's count, and `events-T-F` that of a frame on its stack.
+    let lines = status.lines().filter_map(|line| line.strip_prefix("events-")?.split_once(": "));
+    let threads = lines.filter(|(name, _)| !name.contains('-'));
+    let counts = threads.filter_map(|(_, count)| count.trim().parse::<f64>().ok());
     counts.reduce(|sum, count| sum + count).with_context(|| format!("callgrind says {status:?}"))
 }

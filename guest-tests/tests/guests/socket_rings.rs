@@ -155,11 +155,16 @@ fn a_guest_that_writes_anything_into_its_rings_hurts_no_other() {
     println!("seed {seed}");
     let mut random = fastrand::Rng::with_seed(seed);
     let bed = Testbed::without_capture(Backend::with_port(",rate=200mbit"), Wire::Veth).unwrap();
-    let ((guest, module), neighbour) = (bed.guest_with_module(1).unwrap(), bed.guest(2).unwrap());
+    let neighbour = bed.guest(2).unwrap();
     let load = Verification::between(&*neighbour, &bed.far, 2).unwrap();
-    for _ in 0..sized(12, 200) {
+    for round in 0..sized(12, 200) {
+        // A guest may aim its receive ring at its virtqueues, which wrecks its device. The first one has that fate.
+        let (guest, module) = bed.guest_with_module(1).unwrap();
         let (mut socket, _server) = move_in(&bed, &guest, &module, Family::V4);
         assert_echoes(&mut socket, 50_000);
+        if round == 0 {
+            module.memory.write_slice(&[1; 40_000], GuestAddress(0)).unwrap();
+        }
         let slot = CHANNEL + 4096 + 64 * socket.index;
         // The positions, both tables of descriptors, the slot, and the news.
         let places = [
@@ -184,8 +189,8 @@ fn a_guest_that_writes_anything_into_its_rings_hurts_no_other() {
             .unwrap();
     }
     load.finish().unwrap();
-    assert_eq!(bed.tcps().metric("tcps_port_faults_total", &[]).unwrap(), 0);
-    transfer(Family::V4, &*guest, &bed.far, true, 1_000_000).unwrap();
+    assert_eq!(bed.tcps().metric("tcps_port_faults_total", &["vm2"]).unwrap(), 0);
+    transfer(Family::V4, &*bed.guest(1).unwrap(), &bed.far, true, 1_000_000).unwrap();
 }
 
 /// The fixture has the offsets of layout 1, which the driver of these tests is written to.

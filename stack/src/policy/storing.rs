@@ -40,16 +40,12 @@ pub struct Sample {
 }
 
 #[inline]
-fn is_slow(least_round_trip: Micros) -> bool {
-    !(1..QUICK).contains(&least_round_trip)
-}
-
-#[inline]
 fn storing_pays(Sample { is_for_guest, len, more_follows, guest, wire, .. }: Sample) -> bool {
     let is_busy = guest.smoothed >= BOTTLENECK * wire.smoothed.clamp(QUICK / 2, NEAR);
     // A large frame can neither be merged, nor share its interrupt.
     let could_wait = len < LARGE && (is_busy || more_follows);
-    wire.least >= NEAR || (is_for_guest && (is_slow(guest.least) || could_wait))
+    let is_slow = !(1..QUICK).contains(&guest.least);
+    wire.least >= NEAR || (is_for_guest && (is_slow || could_wait))
 }
 
 /// How little storing has paid of late. A loss, or a wait for a port, sets it to [`Score::STORE`].
@@ -66,13 +62,6 @@ impl Score {
             true => Self(self.0.saturating_sub(1)),
             false => Self(FULL_SCORE.min(self.0 + if sample.len >= LARGE { 2 } else { 1 })),
         }
-    }
-
-    /// The far host has SACKed some of a guest's bytes. Even if they were only reordered, that would
-    /// cost the guest a third more for each frame, which a slow one cannot spare.
-    #[inline]
-    pub fn after_sack(self, guests_least_round_trip: Micros) -> Self {
-        if is_slow(guests_least_round_trip) { Self::STORE } else { self }
     }
 
     /// The choice changes only at either end of the scale.

@@ -7,7 +7,7 @@ use super::{cut_through, window};
 use crate::frame::Payload;
 use crate::ids::Leg;
 use crate::policy::acks::{self, Delivery};
-use crate::policy::storing;
+use crate::policy::storing::{self, Score};
 use crate::seq::Seq;
 use crate::tcp::pipe::{Ledger, NoMemory};
 use crate::tcp::segment::{Flags, Segment};
@@ -85,9 +85,9 @@ pub fn on_ack(conn: &mut Connection, cx: &mut Context, leg: Leg, segment: &Segme
     if segment.ack < before.delivered {
         return;
     }
+    // Even if its bytes were only reordered, SACKs would cost a guest a third more for each frame.
     if from == Leg::Guest && segment.sacks[0].is_some() {
-        let score = &mut conn.directions[from].score;
-        *score = score.after_sack(conn.ends[from].sender.rtt.least());
+        conn.directions[from].score = Score::STORE;
     }
     let has_passed = conn.directions[from].way.passes();
     let written =

@@ -106,8 +106,8 @@ fn bytes_are_stored_for_a_long_path_after_a_pause_and_where_they_can_be_merged()
 }
 
 #[test]
-fn only_a_slow_guest_is_spared_the_sacks_of_a_short_path_that_reorders() {
-    for (client, is_slow) in [(Wire, true), (Guest, false)] {
+fn a_slow_or_quick_guest_is_spared_the_sacks_of_a_short_path_that_reorders() {
+    for client in [Wire, Guest] {
         // The script's server takes 10 ms to answer.
         let script = Script::open_on(Script::middle(CongestionControl::Cubic), client, |_, _| {});
         let (mut exchange, mut sacks) = (Exchange { script, sent: [0; 2] }, 0);
@@ -120,7 +120,7 @@ fn only_a_slow_guest_is_spared_the_sacks_of_a_short_path_that_reorders() {
             exchange.ack(Wire, start + 2 * MSS, Vec::new());
             sacks += exchange.script.sent(Guest).iter().filter(|it| !it.sacks.is_empty()).count();
         }
-        assert_eq!((sacks == 0, !exchange.cuts_through(Guest)), (is_slow, is_slow));
+        assert_eq!((sacks, exchange.cuts_through(Guest)), (0, false));
     }
 }
 

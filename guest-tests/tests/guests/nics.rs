@@ -29,6 +29,8 @@ fn deep_checksum(from: Station) -> Vec<u8> {
 /// The frames that would hang the NIC, or that it would get wrong, with its smallest ring.
 fn assert_limits_hold(bed: &Testbed, machine: &Qemu, guest: &dyn Host) {
     machine.run("ethtool -G eth0 tx 48; until ping -c 1 -W 1 198.18.0.1; do :; done").unwrap();
+    // The change takes the link down, and e1000 resets the NIC if it then finds a frame in its ring.
+    machine.run("dmesg -c").unwrap();
     let (from, listener) = (Station::guest(7), udp(&bed.far, any(Family::V6, 7000)));
     let sizes = [(65_000, 100), (64 * 127, 127), (32 * 127, 127), (64 * 1000, 1000)];
     let sizes = [&sizes[..], &[(32 * 1023, 1023), (63 * 1024, 1024), (0, 8)]].concat();

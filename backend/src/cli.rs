@@ -48,7 +48,7 @@ pub enum Client {
     Status(Query),
     /// Show the ports of a running tcps
     Ports(Query),
-    /// Show the guests' connections, and what limits each
+    /// Show the guests' connections and other flows, the busiest first, and what limits each
     Flows(FlowQuery),
     /// Show the MAC addresses that a running tcps has learned
     Macs(Query),
@@ -65,6 +65,13 @@ pub enum Client {
         control: Control,
         #[command(subcommand)]
         change: PortChange,
+    },
+    /// Drop all frames from and to some addresses, on every port
+    Block {
+        #[command(flatten)]
+        control: Control,
+        #[command(subcommand)]
+        task: BlockTask,
     },
     /// Watch the PPEs, the ports and the busiest flows. q quits
     Top {
@@ -119,14 +126,48 @@ pub enum PortChange {
         #[arg(value_name = "NAME=SOCKET[,OPTION]...", value_parser = |text: &str| text.parse::<Given<PortSpec>>().map(Box::new))]
         port: Box<Given<PortSpec>>,
     },
-    /// Change a port's options
+    /// Change a port's options. KEY+=VALUE and KEY-=VALUE change one value of ip, trunk, filter or mirror
     Set {
         name: String,
         #[arg(value_name = "KEY=VALUE", required = true, value_delimiter = ',')]
         options: Vec<String>,
+        /// Keep the change over reloads and restarts, until `tcps port reset`
+        #[arg(long)]
+        keep: bool,
     },
+    /// Forget a port's kept changes, and make it as its file or `tcps port add` has it
+    Reset { name: String },
     /// Hand a port's connections back, and remove it
     Remove { name: String },
+}
+
+#[derive(Subcommand)]
+pub enum BlockTask {
+    /// Add addresses or networks to the block list
+    Add(Prefixes),
+    /// Take them off the list
+    Remove(Prefixes),
+    /// Replace the whole list by that in a file
+    Load {
+        /// A prefix on each line, and comments after # or ;. For standard input, give -
+        file: PathBuf,
+    },
+    /// Print the list
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Prefixes {
+    /// Such as 192.0.2.7 or 2001:db8::/32
+    #[arg(value_name = "PREFIX", required_unless_present = "file")]
+    pub given: Vec<String>,
+    /// A prefix on each line, and comments after # or ;. For standard input, give -
+    #[arg(long, value_name = "FILE")]
+    pub file: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -174,7 +215,10 @@ pub struct FlowQuery {
     /// Only those with this TCP port at either end
     #[arg(long, value_name = "N")]
     pub tcp_port: Option<u16>,
-    /// Only those in this mode
+    /// Only those of this protocol
+    #[arg(long, value_parser = ["tcp", "udp", "icmp", "sctp"])]
+    pub protocol: Option<String>,
+    /// Only the TCP connections in this mode
     #[arg(long, value_parser = ["terminated", "switched", "rings"])]
     pub mode: Option<String>,
 }
@@ -183,8 +227,15 @@ pub struct FlowQuery {
 pub struct CaptureQuery {
     #[command(flatten)]
     pub control: Control,
-    /// A port's name, or an uplink's interface
-    pub name: String,
+    /// A port's name, or an uplink's interface. With --dropped, the default is all of them
+    #[arg(required_unless_present = "dropped")]
+    pub name: Option<String>,
+    /// Only the frames that tcps drops, each with its reason as a comment, which Wireshark shows
+    #[arg(long)]
+    pub dropped: bool,
+    /// Put the port and the reason in a pflog header, which `tcpdump -e` shows, in the place of Ethernet's
+    #[arg(long, requires = "dropped")]
+    pub pflog: bool,
     /// The file to write [default: standard output]
     #[arg(short = 'w', long, value_name = "FILE")]
     pub write: Option<PathBuf>,

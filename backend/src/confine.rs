@@ -63,9 +63,11 @@ pub fn capabilities_for(uplink: &UplinkSpec) -> &'static [Capability] {
     }
 }
 
-/// What opening its uplinks again, and making sockets for other users, can need.
+/// What opening its uplinks again, and making sockets for other users, can need. A reload can add an
+/// uplink in the default mode.
 pub fn needed_capabilities(config: &Config) -> CapsHashSet {
     let of_uplinks = config.uplinks.iter().flat_map(capabilities_for);
+    let of_uplinks = of_uplinks.chain(config.has_file.then_some(&Capability::CAP_NET_RAW));
     of_uplinks.chain(&[Capability::CAP_CHOWN, Capability::CAP_DAC_OVERRIDE]).copied().collect()
 }
 

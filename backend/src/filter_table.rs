@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use log::warn;
 use nix::fcntl::posix_fallocate;
 use nix::time::{ClockId, clock_gettime};
-use tcps_stack::{DETAIL_WORDS, Instant, TableMemory, copy_table};
+use tcps_stack::{DETAIL_WORDS, Instant, MARKED_PLACES, TableMemory, copy_table};
 use vm_memory::{FileOffset, MmapRegion};
 
 use crate::dev::virtio::mapping::Mapping;
@@ -30,6 +30,7 @@ const LEAST_PLACES: usize = 64;
 pub struct FilterTable {
     table: Mapping,
     details: Mapping,
+    marks: Box<[AtomicU64]>,
     key: [u64; 2],
     epoch: u32,
 }
@@ -174,7 +175,16 @@ impl FilterTable {
         let (table, details) = (Mapping::new(table.into())?, Mapping::new(details.into())?);
         let seconds = clock_gettime(ClockId::CLOCK_MONOTONIC)?.tv_sec() as u64;
         let key = [1, 2].map(|at| words_of(&table)[at].load(SeqCst));
-        Ok(Self { table, details, key, epoch: seconds.saturating_sub(now.0 / 1_000_000) as u32 })
+        let marks = (0..(table.size() / 16).div_ceil(64 * MARKED_PLACES))
+            .map(|_| u64::MAX.into())
+            .collect();
+        Ok(Self {
+            table,
+            details,
+            marks,
+            key,
+            epoch: seconds.saturating_sub(now.0 / 1_000_000) as u32,
+        })
     }
 
     fn formatted(self, key: Option<[u64; 2]>) -> Self {
@@ -184,6 +194,7 @@ impl FilterTable {
         for (at, word) in [(1, key[0]), (2, key[1]), (3, boot()), (0, MAGIC)] {
             words_of(&self.table)[at].store(word, SeqCst);
         }
+        self.marks.iter().for_each(|word| word.store(0, SeqCst));
         Self { key, ..self }
     }
 }
@@ -195,6 +206,10 @@ impl TableMemory for FilterTable {
 
     fn details(&self) -> &[AtomicU64] {
         words_of(&self.details)
+    }
+
+    fn marks(&self) -> &[AtomicU64] {
+        &self.marks
     }
 
     fn key(&self) -> [u64; 2] {

@@ -3,6 +3,7 @@
 //! `docs/architecture.md` follows a frame through these modules.
 
 mod arena_guard;
+mod bills;
 mod cli;
 mod client;
 mod config;

@@ -13,9 +13,8 @@ use nix::sys::stat::{Mode, umask};
 use sd_notify::NotifyState;
 
 use crate::cli::{brief, printable};
-use crate::config::{Config, Flags, UplinkMode, Word};
+use crate::config::{Config, Flags, Word};
 use crate::control::manager::{DRAIN_TIME, PortManager, Reload};
-use crate::control::uplink::Uplink;
 use crate::port::handle::lock;
 use crate::{confine, start};
 
@@ -42,11 +41,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     let config = Config::resolve(flags)?;
     let (manager, _control) = start::start(&config)?;
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
-    let uses_bpf = |uplink: &Uplink| {
-        let spec = &uplink.state().spec;
-        spec.mode == UplinkMode::Xdp || spec.needs_host_path()
-    };
-    confine::filter_system_calls(config.process.seccomp, manager.uplinks.iter().any(uses_bpf))?;
+    confine::filter_system_calls(config.process.seccomp, manager.uplinks.may_use_bpf())?;
     feed_watchdog(manager.clone())?;
     announce(&manager);
     while signals.wait()? == Signal::SIGHUP {
@@ -97,14 +92,14 @@ pub fn stop(manager: &PortManager) -> Result<()> {
         }
     }
     sleep(PARTING_TIME);
-    manager.uplinks.iter().try_for_each(|uplink| uplink.close(&manager.engine))?;
+    manager.uplinks.close(&manager.engine)?;
     manager.engine.stop();
     manager.close();
     Ok(())
 }
 
 fn announce(manager: &PortManager) {
-    for uplink in manager.uplinks.iter() {
+    for uplink in manager.uplinks.all() {
         if let Some(link) = &uplink.state().link {
             info!("uplink {}: mode {}, {}", link.interface.name, link.mode.word(), link.reason);
         }

@@ -1,19 +1,21 @@
 //! Opens all that a switch needs, recovers what an earlier process has left, and sets it running.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use log::{info, warn};
-use tcps_stack::{Flap, Instant, PortId, Saved};
+use tcps_stack::{Flap, Instant, MAX_UPLINKS, PortId, Saved};
 
-use crate::config::{Config, PortSpec, Process, UplinkMode, UplinkSpec, check_new_port, show_mac};
+use crate::bills::Bills;
+use crate::config::{Config, PortSpec, Process, check_count, check_new_port, show_mac};
+use crate::control::blocked::Blocked;
+use crate::control::kept::{self, Kept};
 use crate::control::manager::{Members, PortManager};
 use crate::control::member::{Member, Opened, Origin, Wanted, has_filter};
 use crate::control::uplink::Uplink;
-use crate::control::uplink_watch;
+use crate::control::uplinks::UplinkSet;
 use crate::datapath::Shard;
 use crate::datapath::shared::{Event, SharedState};
 use crate::dev::fanout::Station;
@@ -43,11 +45,10 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
             .with_context(|| format!("state directory {}", path.display()))
     });
     let asked = asked.transpose()?;
-    let uplinks =
-        (0..).zip(&config.uplinks).map(|(id, spec)| Uplink::open(PortId(id), spec, cpus.len()));
+    let uplinks = config.uplinks.iter().map(|spec| Uplink::open(spec, cpus.len()));
     let (uplinks, devices): (Vec<_>, Vec<_>) = uplinks.collect::<Result<_>>()?;
     require_one(uplinks.iter().map(Uplink::check))?;
-    let configured = |spec: &PortSpec| Wanted { spec: spec.clone(), origin: Origin::Configured };
+    let configured = |spec: &PortSpec| Wanted::new(spec, Origin::Configured, &Kept::default());
     let ports = config.ports.iter().map(configured).map(Opened::new);
     let mut ports = ports.collect::<Result<Vec<_>>>()?;
     require_one(ports.iter().map(Opened::check))?;
@@ -62,12 +63,21 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
             directory.set_full();
         }
     }
+    let kept = directory
+        .as_ref()
+        .and_then(|it| it.read_lasting(kept::FILE, Kept::parse))
+        .unwrap_or_default();
+    ports.iter_mut().for_each(|port| port.wanted.spec = kept.over(&port.wanted.base));
+    let (blocked, block_list) = Blocked::open(directory.as_ref());
+    let bills = Bills::open(directory.as_ref().map(|it| &*it.path))?;
     let old_arena = directory.as_ref().and_then(|directory| {
         let old = directory.old_arena();
         old.inspect_err(|error| directory.set_arena_aside(&format!("{error:#}"))).ok()?
     });
     let saved = old_arena.as_deref().map(Saved::read);
-    let mut table = number(ports, saved.as_ref())?;
+    let mut table = number(ports, saved.as_ref(), &bills)?;
+    let uplinks = uplinks.into_iter().map(|it| Ok(it.numbered(table.add_uplink()?)));
+    let uplinks = uplinks.collect::<Result<Vec<_>>>()?;
     let drained = directory.as_ref().map(|it| it.names(NameList::Drained)).unwrap_or_default();
 
     let (shared, arenas) =
@@ -87,6 +97,7 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
         state.filter = maker.make(&state.spec, &config.filters, None)?;
     }
     for shard in &mut shards {
+        shard.stack.set_block_list(block_list.clone());
         uplinks.iter().for_each(|uplink| shard.configure(uplink.id, uplink.settings()));
         for Member { port, .. } in table.iter() {
             let state = port.state();
@@ -105,22 +116,19 @@ pub fn start(config: &Config) -> Result<(Arc<PortManager>, Option<SocketFile>)> 
     for (uplink, spec) in uplinks.iter().zip(&mut config.uplinks) {
         spec.mode = uplink.state().link.as_ref().map_or(spec.mode, |link| link.mode);
     }
-    confine::keep_capabilities(&confine::needed_capabilities(&config))
-        .context("cannot give up capabilities")?;
-    let is_steered = |spec: &UplinkSpec| spec.mode == UplinkMode::Xdp || cpus.len() > 1;
-    shared.wants_stations.store(config.uplinks.iter().any(is_steered), Relaxed);
+    let capabilities = confine::needed_capabilities(&config);
+    confine::keep_capabilities(&capabilities).context("cannot give up capabilities")?;
 
-    let engine = Engine::start(cpus, shared, shards)?;
+    let engine = Arc::new(Engine::start(cpus, shared, shards)?);
     uplinks
         .iter()
         .zip(devices)
         .try_for_each(|(uplink, devices)| engine.attach(uplink.id, devices))?;
-    let members = Members { table, filters: config.filters };
+    let uplinks = UplinkSet::start(uplinks, capabilities, &engine)?;
+    let members = Members { table, filters: config.filters, bills };
+    let lasting = (directory, kept, blocked);
     let manager =
-        Arc::new(PortManager::new(engine, uplinks, process.clone(), directory, members, maker)?);
-    if !manager.uplinks.is_empty() {
-        uplink_watch::watch(manager.uplinks.clone(), manager.engine.clone())?;
-    }
+        Arc::new(PortManager::new((engine, uplinks), process.clone(), lasting, members, maker)?);
     follow_events(manager.clone())?;
     watch_state_dir(manager.clone())?;
     tidy_ports(manager.clone())?;
@@ -188,20 +196,23 @@ fn reopen_added_ports(directory: &StateDir, config: &mut Config) -> Result<Vec<O
         if config.ports.iter().any(|configured| configured.name == spec.name) {
             continue;
         }
-        if let Err(error) = check_new_port(&spec, &config.ports) {
+        let lent = config.uplinks.len().saturating_sub(MAX_UPLINKS.into());
+        if let Err(error) =
+            check_new_port(&spec, &config.ports).and(check_count(config.ports.len() + 1, lent))
+        {
             warn!("a port that was added before the restart is left out: {error:#}");
             continue;
         }
         config.ports.push(spec.clone());
         let origin = if retiring.contains(&spec.name) { Origin::Retiring } else { Origin::Added };
-        ports.push(Opened::new(Wanted { spec, origin })?);
+        ports.push(Opened::new(Wanted::new(&spec, origin, &Kept::default()))?);
     }
     Ok(ports)
 }
 
 /// A port's number decides which shards have its connections. A port that has connections to recover
 /// keeps its number, so that they fit where they have fitted.
-fn number(ports: Vec<Opened>, saved: Option<&Saved>) -> Result<PortTable<Member>> {
+fn number(ports: Vec<Opened>, saved: Option<&Saved>, bills: &Bills) -> Result<PortTable<Member>> {
     let identity = |port: &Opened| port::handle::identity(&port.wanted.spec.name);
     let mut kept = saved.map(Saved::port_numbers).unwrap_or_default();
     kept.retain(|&(owner, _)| ports.iter().any(|port| identity(port) == owner));
@@ -209,7 +220,7 @@ fn number(ports: Vec<Opened>, saved: Option<&Saved>) -> Result<PortTable<Member>
     for port in ports {
         let own = kept.iter().find(|it| it.0 == identity(&port)).map(|it| it.1);
         let is_unclaimed = |id: PortId| kept.iter().all(|it| it.1 != id);
-        port.enter(&mut table, |id| own.map_or_else(|| is_unclaimed(id), |own| own == id))?;
+        port.enter(&mut table, bills, |id| own.map_or_else(|| is_unclaimed(id), |own| own == id))?;
     }
     Ok(table)
 }
@@ -257,7 +268,7 @@ fn follow_events(manager: Arc<PortManager>) -> Result<()> {
                     if let Some(port) = port(id) {
                         let station = Station { mac, port: id, queues: port.state().spec.queues };
                         let network = port.state().network;
-                        let uplinks = manager.uplinks.iter().filter(|it| it.network.number == network);
+                        let uplinks = manager.uplinks.all().into_iter().filter(|it| it.network.number == network);
                         uplinks.for_each(|uplink| uplink.claim(station));
                     }
                 }

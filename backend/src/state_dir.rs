@@ -1,4 +1,4 @@
-//! The state directory: the arenas' file, and the ports that were added or drained while tcps ran.
+//! The state directory: the arenas' file, and what commands have changed while tcps ran.
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -18,7 +18,7 @@ use crate::arena_guard::{self, Arena};
 use crate::config::PortSpec;
 
 const ARENA: &str = "arena";
-const PORTS: &str = "ports.json";
+pub const PORTS: &str = "ports.json";
 const PORTS_VERSION: u32 = 1;
 /// A process that was killed holds the lock for a moment longer.
 const LOCK_TRIES: u32 = 200;
@@ -27,8 +27,9 @@ pub struct StateDir {
     pub path: PathBuf,
     /// The directory, locked against a second tcps.
     _lock: File,
-    /// Where the added ports are kept too, to outlast a reboot.
+    /// Where the lasting files are kept too, to outlast a reboot.
     lasting: Option<PathBuf>,
+    outlasts_reboot: bool,
     is_full: AtomicBool,
 }
 
@@ -83,13 +84,13 @@ pub fn check_place(path: &Path) -> Result<()> {
 }
 
 /// A file that [`replace`] gives its name.
-fn create(directory: &Path, name: &str) -> std::io::Result<File> {
+pub fn create(directory: &Path, name: &str) -> std::io::Result<File> {
     let path = directory.join(format!("{name}.new"));
     let _ = fs::remove_file(&path);
     File::options().read(true).write(true).create_new(true).mode(0o600).open(path)
 }
 
-fn replace(directory: &Path, name: &str) -> std::io::Result<()> {
+pub fn replace(directory: &Path, name: &str) -> std::io::Result<()> {
     fs::rename(directory.join(format!("{name}.new")), directory.join(name))
 }
 
@@ -97,13 +98,14 @@ fn write(directory: &Path, name: &str, bytes: &[u8]) -> Result<()> {
     let written = create(directory, name).and_then(|mut file| {
         file.write_all(bytes)?;
         file.sync_data()?;
-        replace(directory, name)
+        replace(directory, name)?;
+        File::open(directory)?.sync_data()
     });
     written.with_context(|| format!("cannot write {}", directory.join(name).display()))
 }
 
 /// Keeps a file that cannot be trusted under another name, for a person to look at.
-fn set_aside(directory: &Path, name: &str, cause: &str) {
+pub fn set_aside(directory: &Path, name: &str, cause: &str) {
     let (path, aside) = (directory.join(name), directory.join(format!("{name}.set-aside")));
     let _ = fs::remove_file(&aside);
     // A link, so that the file is still there if this process dies before it has replaced it.
@@ -127,12 +129,19 @@ impl StateDir {
                 TryLockError::Error(error) => return Err(error).context("cannot lock it"),
             }
         }
+        let outlasts_reboot = lasting.is_some();
         let lasting = lasting.filter(|&lasting| lasting != path).map(Path::to_owned);
         if let Some(lasting) = &lasting {
             let made = DirBuilder::new().recursive(true).mode(0o700).create(lasting);
             made.with_context(|| format!("cannot create ports-dir {}", lasting.display()))?;
         }
-        Ok(Self { path: path.to_owned(), _lock: lock, lasting, is_full: false.into() })
+        Ok(Self {
+            path: path.to_owned(),
+            _lock: lock,
+            lasting,
+            outlasts_reboot,
+            is_full: false.into(),
+        })
     }
 
     /// Whether it keeps the arena.
@@ -206,29 +215,39 @@ impl StateDir {
         write(&self.path, "boot", boot_id().unwrap_or_default().as_bytes())
     }
 
-    /// The copy that outlasts a reboot counts, unless there is none or an earlier release, which
-    /// does not know it, has written the other since.
-    pub fn added_ports(&self) -> Vec<PortSpec> {
-        let written = |directory: &&PathBuf| {
-            fs::metadata(directory.join(PORTS)).and_then(|it| it.modified()).ok()
-        };
-        let directory =
-            [&self.path].into_iter().chain(&self.lasting).max_by_key(written).unwrap_or(&self.path);
-        let ports = read_added_ports(directory)
-            .inspect_err(|error| set_aside(directory, PORTS, &format!("{error:#}")));
-        let ports = ports.unwrap_or_default();
-        if self.lasting.as_ref().is_some_and(|lasting| lasting != directory)
-            && let Err(error) = self.save_added_ports(ports.clone())
+    /// Whether the lasting files are in a `ports-dir`.
+    pub fn outlasts_reboot(&self) -> bool {
+        self.outlasts_reboot
+    }
+
+    /// Reads a file that is kept in `ports-dir` too, and sets it aside if `parse` fails. The copy there
+    /// counts, unless there is none or a process without that directory has written the other since.
+    pub fn read_lasting<T>(&self, name: &str, parse: impl FnOnce(&[u8]) -> Result<T>) -> Option<T> {
+        let directory = newest(name, &self.path, self.lasting.as_deref())?;
+        let read = fs::read(directory.join(name)).map_err(anyhow::Error::from);
+        let read = read.and_then(|bytes| Ok((parse(&bytes)?, bytes)));
+        let (value, bytes) =
+            read.inspect_err(|error| set_aside(directory, name, &format!("{error:#}"))).ok()?;
+        if self.lasting.as_ref().is_some_and(|it| it != directory || !self.path.join(name).exists())
+            && let Err(error) = self.write_lasting(name, &bytes)
         {
-            warn!("the added ports will not outlast a reboot: {error:#}");
+            warn!("{name} has only one copy: {error:#}");
         }
-        ports
+        Some(value)
+    }
+
+    pub fn write_lasting(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let outcome = write(&self.path, name, bytes);
+        self.lasting.as_ref().map_or(outcome, |lasting| write(lasting, name, bytes))
+    }
+
+    pub fn added_ports(&self) -> Vec<PortSpec> {
+        self.read_lasting(PORTS, parse_added_ports).unwrap_or_default()
     }
 
     pub fn save_added_ports(&self, ports: Vec<PortSpec>) -> Result<()> {
-        let bytes = serde_json::to_vec_pretty(&AddedPorts { version: PORTS_VERSION, ports })?;
-        let outcome = write(&self.path, PORTS, &bytes);
-        self.lasting.as_ref().map_or(outcome, |lasting| write(lasting, PORTS, &bytes))
+        let ports = AddedPorts { version: PORTS_VERSION, ports };
+        self.write_lasting(PORTS, &serde_json::to_vec_pretty(&ports)?)
     }
 
     pub fn names(&self, list: NameList) -> BTreeSet<String> {
@@ -255,13 +274,24 @@ fn boot_id() -> Option<String> {
     fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()
 }
 
-/// It takes no lock, so it may be called beside a running tcps.
-pub fn read_added_ports(directory: &Path) -> Result<Vec<PortSpec>> {
-    let bytes = match fs::read(directory.join(PORTS)) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-        bytes => bytes?,
-    };
-    let AddedPorts { version, ports } = serde_json::from_slice(&bytes).context("it is damaged")?;
+/// The directory that has the later copy of a file.
+fn newest<'p>(name: &str, state: &'p Path, lasting: Option<&'p Path>) -> Option<&'p Path> {
+    let written =
+        |directory: &Path| fs::metadata(directory.join(name)).and_then(|it| it.modified()).ok();
+    [state]
+        .into_iter()
+        .chain(lasting)
+        .filter(|it| written(it).is_some())
+        .max_by_key(|it| written(it))
+}
+
+/// Reads a lasting file without the lock, so it may be called beside a running tcps.
+pub fn peek(name: &str, state: &Path, lasting: Option<&Path>) -> Option<Vec<u8>> {
+    fs::read(newest(name, state, lasting)?.join(name)).ok()
+}
+
+pub fn parse_added_ports(bytes: &[u8]) -> Result<Vec<PortSpec>> {
+    let AddedPorts { version, ports } = serde_json::from_slice(bytes).context("it is damaged")?;
     ensure!(version == PORTS_VERSION, "its format is not this version's");
     Ok(ports)
 }

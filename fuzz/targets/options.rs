@@ -17,5 +17,6 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     if let Ok(config::CpuList::These(cpus)) = text.parse() {
         assert!(!cpus.is_empty());
     }
-    let _ = config::file::parse(text.as_bytes(), "/".as_ref());
+    let _ = config::file::parse(text.as_bytes(), "/".as_ref(), false);
+    config::prefix::read_lines(text).for_each(drop);
 });

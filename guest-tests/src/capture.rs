@@ -29,6 +29,11 @@ pub struct Capture {
 
 impl Capture {
     pub fn start(lab: &Lab, namespace: &Netns) -> Result<Self> {
+        Self::start_with(lab, namespace, SNAP_LEN)
+    }
+
+    /// It keeps so many bytes of each frame.
+    pub fn start_with(lab: &Lab, namespace: &Netns, snap_len: usize) -> Result<Self> {
         let all = i32::from((libc::ETH_P_ALL as u16).to_be());
         let mut socket = namespace.enter(|| {
             Ok(Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(all.into()))?)
@@ -47,7 +52,7 @@ impl Capture {
             frames.push_back((
                 SystemTime::UNIX_EPOCH.elapsed()?,
                 len,
-                buffer[..len.min(SNAP_LEN)].to_vec(),
+                buffer[..len.min(snap_len)].to_vec(),
             ));
             Ok(())
         })?;

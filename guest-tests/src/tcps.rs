@@ -184,6 +184,21 @@ impl Tcps {
         Ok(String::from_utf8(output.stdout)?)
     }
 
+    /// What a command that succeeds has to remark.
+    pub fn remarks(&self, arguments: &str) -> Result<String> {
+        let output = self.command(arguments)?.output()?;
+        let text = String::from_utf8(output.stderr)?;
+        ensure!(output.status.success(), "tcps {arguments}: {text}");
+        Ok(text)
+    }
+
+    /// Kills it, and starts it again without its default state directory, as after a reboot.
+    pub fn reboot(&mut self) -> Result<()> {
+        self.end(Signal::SIGKILL)?;
+        std::fs::remove_dir_all(self.lab.path("control.state"))?;
+        self.start_again()
+    }
+
     pub fn status(&self) -> Result<Value> {
         Ok(serde_json::from_str(&self.ask("status --json")?)?)
     }

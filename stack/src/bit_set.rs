@@ -1,5 +1,6 @@
 //! Sets of small numbers.
 
+use std::iter::successors;
 use std::ops::{BitOr, Not};
 
 /// Numbers below 64 times `WORDS`.
@@ -29,6 +30,22 @@ impl<const WORDS: usize> BitSet<WORDS> {
     /// Takes a number out.
     pub fn remove(&mut self, number: usize) {
         self.0[number / 64] &= !(1 << (number % 64));
+    }
+
+    /// Its numbers, in order.
+    pub(crate) fn iter(self) -> impl Iterator<Item = usize> {
+        self.0.into_iter().enumerate().flat_map(|(at, word)| {
+            let rests = successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)));
+            rests
+                .take_while(|&rest| rest != 0)
+                .map(move |it| 64 * at + it.trailing_zeros() as usize)
+        })
+    }
+}
+
+impl BitSet<1> {
+    pub(crate) fn from_word(word: u64) -> Self {
+        Self([word])
     }
 }
 

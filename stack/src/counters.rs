@@ -61,12 +61,16 @@ reasons! {
         Looped = "looped",
         /// Its port and its destination are both isolated.
         Isolated = "isolated",
-        /// A port's filter does not list it.
+        /// A port's filter does not list it, or denies it.
         Filtered = "filtered",
         /// It would open a connection, and its port's filter has no room to track another.
         FilterFull = "filter_full",
         /// A copy of it has already come through another uplink.
         Duplicate = "duplicate",
+        /// Its source or its destination is on the block list.
+        Blocked = "blocked",
+        /// It is from or for a port that is suspended.
+        Suspended = "suspended",
     }
 }
 

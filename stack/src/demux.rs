@@ -4,7 +4,7 @@ use crate::flow::flows::Flows;
 use crate::flow::table::State;
 use crate::frame::{Frame, Kind, be16};
 use crate::key;
-use crate::port::MAX_PORTS;
+use crate::port::{MAX_PORTS, Uplinks};
 use crate::route::{Route, SharedQueue, Sign, Socket, Target};
 use crate::sockets::{Name, Sockets};
 use crate::tcp::segment::Flags;
@@ -39,8 +39,10 @@ impl Demux {
     ) {
         route.socket = match frame.layout.kind {
             Kind::Control | Kind::Icmp => Socket::Shared(SharedQueue::Control),
-            Kind::Udp => self.sort_udp(now, route, frame),
-            Kind::Fragment | Kind::TcpFragment => self.sort_fragment(now, route, frame),
+            Kind::Udp => self.sort_udp(now, route, frame, &flows.table.uplinks),
+            Kind::Fragment | Kind::TcpFragment => {
+                self.sort_fragment(now, route, frame, &flows.table.uplinks)
+            }
             Kind::Tcp if !frame.layout.is_tagged() && !frame.is_for_group() => {
                 self.sort_tcp(flows, now, route, frame, count)
             }
@@ -49,25 +51,40 @@ impl Demux {
     }
 
     #[inline]
-    fn sort_udp(&mut self, now: Instant, route: &Route, frame: &Frame) -> Socket {
+    fn sort_udp(
+        &mut self,
+        now: Instant,
+        route: &Route,
+        frame: &Frame,
+        uplinks: &Uplinks,
+    ) -> Socket {
+        let from_guest = !uplinks.contains(route.ingress);
         let name = match route.target {
             _ if frame.is_for_group() => {
                 Name::Group(key::hash(&frame.addresses()[frame.addresses().len() / 2..], [0; 2]))
             }
-            Target::Port(to) if !to.is_uplink() => Name::Udp(guests_port(route, frame), to),
+            Target::Port(to) if !uplinks.contains(to) => {
+                Name::Udp(guests_port(from_guest, frame), to)
+            }
             // Under the name that the answers from the wire have.
-            _ => Name::Udp(guests_port(route, frame), route.owner),
+            _ => Name::Udp(guests_port(from_guest, frame), route.owner),
         };
-        self.bound(now, route, name)
+        self.bound(now, route, name, from_guest)
     }
 
     /// The fragments of a datagram wait with its socket's other datagrams, so that none overtakes them.
-    fn sort_fragment(&mut self, now: Instant, route: &Route, frame: &Frame) -> Socket {
+    fn sort_fragment(
+        &mut self,
+        now: Instant,
+        route: &Route,
+        frame: &Frame,
+        uplinks: &Uplinks,
+    ) -> Socket {
         let (layout, addresses) = (&frame.layout, key::hash(frame.addresses(), [0; 2]));
         let is_udp = layout.kind == Kind::Fragment && layout.payload > layout.transport;
-        let socket = if is_udp { self.sort_udp(now, route, frame) } else { FRAGMENTS };
+        let socket = if is_udp { self.sort_udp(now, route, frame, uplinks) } else { FRAGMENTS };
         let latest =
-            &mut self.fragmented[route.owner.index()][usize::from(route.ingress.is_uplink())];
+            &mut self.fragmented[route.owner.index()][usize::from(uplinks.contains(route.ingress))];
         if layout.transport != 0 {
             *latest = (addresses, socket);
         }
@@ -82,7 +99,8 @@ impl Demux {
         frame: &Frame,
         count: u16,
     ) -> Socket {
-        let (flags, from_guest) = (Flags::of(frame.transport()), !route.ingress.is_uplink());
+        let flags = Flags::of(frame.transport());
+        let from_guest = !flows.table.uplinks.contains(route.ingress);
         let found = flows.table.find_frame(route.ingress, route.target, frame);
         let found = found.or_else(|| flows.find_redirected(route.ingress, frame)).or_else(|| {
             // Data from a guest proves that it has this socket. Nothing from the wire does.
@@ -92,11 +110,11 @@ impl Demux {
         });
         let opening =
             found.is_none_or(|(flow, _)| matches!(flows.table.state(flow), State::Opening(_)));
-        let listener = Name::Listener(guests_port(route, frame));
+        let listener = Name::Listener(guests_port(from_guest, frame));
         if opening && flags.is_first_syn() {
             return match from_guest {
                 true => Socket::Shared(SharedQueue::Listener),
-                false => self.bound(now, route, listener),
+                false => self.bound(now, route, listener, false),
             };
         }
         if opening && from_guest && flags.has(Flags::SYN | Flags::RST) {
@@ -115,8 +133,8 @@ impl Demux {
     }
 
     #[inline]
-    fn bound(&mut self, now: Instant, route: &Route, name: Name) -> Socket {
-        let number = self.sockets.find(now, route.owner, name, !route.ingress.is_uplink());
+    fn bound(&mut self, now: Instant, route: &Route, name: Name, from_guest: bool) -> Socket {
+        let number = self.sockets.find(now, route.owner, name, from_guest);
         match name {
             Name::Listener(_) => {
                 number.map_or(Socket::Shared(SharedQueue::Listener), Socket::Listener)
@@ -138,6 +156,6 @@ pub fn forwards_alike(flows: &Flows, route: &Route, first: &Frame) -> bool {
 
 /// The TCP or UDP port of the guest that pays for a frame.
 #[inline]
-fn guests_port(route: &Route, frame: &Frame) -> u16 {
-    be16(frame.transport(), if route.ingress.is_uplink() { 2 } else { 0 })
+fn guests_port(from_guest: bool, frame: &Frame) -> u16 {
+    be16(frame.transport(), if from_guest { 0 } else { 2 })
 }

@@ -5,9 +5,17 @@
 use crate::bridge::fdb::Station;
 use crate::frame::{Offload, UDP};
 use crate::ids::Domain;
-use crate::port::PortId;
+use crate::port::{MAX_UPLINKS, PortId};
 use crate::stack::Stack;
 use crate::time::Instant;
+
+impl PortId {
+    /// Whether its number is one that only uplinks have.
+    #[deprecated(note = "other ports can be uplinks too; use `Stack::uplinks`")]
+    pub fn is_uplink(self) -> bool {
+        self.0 < MAX_UPLINKS
+    }
+}
 
 impl Stack<'_> {
     /// The guest that [`admit`](Self::admit) would send an untagged frame with these MAC addresses
@@ -21,7 +29,7 @@ impl Stack<'_> {
         self.bridge
             .fdb
             .port_of(now, destination)
-            .filter(|&to| is_plain && to != ingress && !to.is_uplink())
+            .filter(|&to| is_plain && to != ingress && !self.uplinks().contains(to))
     }
 }
 

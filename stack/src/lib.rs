@@ -35,15 +35,16 @@ mod store;
 mod tcp;
 mod time;
 
-pub use bit_set::{BitSet, VlanSet};
+pub use bit_set::{BitSet, PortSet, VlanSet};
+pub use bridge::block_list::BlockList;
 pub use bridge::fdb::{MAX_MACS, MacView};
 pub use bridge::flaps::Flap;
 pub use counters::{DropReason, Histogram, MoveBackReason, PortCounters, SwitchReason, Usage};
 #[allow(deprecated)]
 pub use deprecated::is_plain_datagram;
 pub use filter::{
-    DETAIL_WORDS, Direction, Ends, Filter, MAX_RULES, Progress, Protocol, Rule, TableMemory,
-    Tracked, copy_table, fragment_of,
+    DETAIL_WORDS, Direction, Ends, Filter, MARKED_PLACES, MAX_RULES, Progress, Protocol, Rule,
+    TableMemory, Tracked, copy_table, ends_of, fragment_of,
 };
 pub use flow::recovery::Recovered;
 pub use frame::{
@@ -54,7 +55,7 @@ pub use ids::{FlowId, Leg};
 pub use key::FLOW_HASH_FACTOR;
 pub use port::{
     CongestionControl, Full, Links, MAX_GUEST_PIECES, MAX_NETWORKS, MAX_PORTS, MAX_UPLINKS,
-    Membership, Pins, PortConfig, PortId,
+    Membership, Pins, PortConfig, PortId, Uplinks,
 };
 pub use rings::layout::{GuestMemory, RING_LAYOUT};
 pub use route::{Route, SharedQueue, Sign, Socket, Target, Verdict};

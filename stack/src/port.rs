@@ -9,7 +9,7 @@ use crate::time::Micros;
 
 /// Port numbers are below this.
 pub const MAX_PORTS: usize = 256;
-/// Port numbers below this are uplinks.
+/// Port numbers below this are always uplinks. Any other [can be one](Membership::is_uplink).
 pub const MAX_UPLINKS: u8 = 4;
 
 /// A guest's port, or an uplink.
@@ -32,11 +32,27 @@ impl PortId {
     pub fn index(self) -> usize {
         self.0.into()
     }
+}
 
-    /// Whether it leads to the wire.
+/// The ports that lead to the wire.
+#[derive(Clone, Debug)]
+pub struct Uplinks([bool; MAX_PORTS]);
+
+impl Default for Uplinks {
+    fn default() -> Self {
+        Self(std::array::from_fn(|number| number < MAX_UPLINKS.into()))
+    }
+}
+
+impl Uplinks {
+    /// Whether a port is one of them.
     #[inline]
-    pub fn is_uplink(self) -> bool {
-        self.0 < MAX_UPLINKS
+    pub fn contains(&self, port: PortId) -> bool {
+        self.0[port.index()]
+    }
+
+    pub(crate) fn set(&mut self, port: PortId, is_uplink: bool) {
+        self.0[port.index()] = is_uplink || port.0 < MAX_UPLINKS;
     }
 }
 
@@ -100,6 +116,10 @@ pub struct Membership {
     pub trunk: VlanSet,
     /// It exchanges no frames with another port that is.
     pub is_isolated: bool,
+    /// It leads to the wire, whatever its number. This can change only by [removing](crate::Stack::remove) it.
+    pub is_uplink: bool,
+    /// It exchanges no frames at all.
+    pub is_suspended: bool,
 }
 
 /// The port has no room now. Call [`Stack::transmit`](crate::Stack::transmit) again when it has.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::bridge::block_list::BlockList;
 use crate::bridge::fdb::MacView;
 use crate::bridge::flaps::Flap;
 use crate::bridge::{Bridge, spread};
@@ -17,7 +18,7 @@ use crate::flow::table::State;
 use crate::flow::{transmit, view};
 use crate::frame::{Frame, Offloads, Payload, VLAN_BITS};
 use crate::ids::{FlowId, Leg};
-use crate::port::{Links, Membership, PortConfig, PortId};
+use crate::port::{Links, Membership, PortConfig, PortId, Uplinks};
 use crate::rings::layout::GuestMemory;
 use crate::route::{Route, Target, Verdict};
 use crate::shard::Shard;
@@ -85,7 +86,8 @@ impl<'a> Stack<'a> {
     }
 
     /// Judges an [admitted](Self::admit) frame, and so all that share its [`RunKey`](crate::RunKey), by
-    /// the [filters](Self::set_filter) of its ports. A refusal names the filter's port.
+    /// the [block list](Self::set_block_list) and the [filters](Self::set_filter) of its ports. A refusal names
+    /// the port that it counts for.
     #[inline]
     pub fn filter(
         &self,
@@ -306,10 +308,15 @@ impl<'a> Stack<'a> {
         self.reserve();
     }
 
-    /// Forgets a guest's port and its flows. [`abort`](Self::abort) those that are terminated first.
+    /// Forgets a port and its flows. [`abort`](Self::abort) those that are terminated first. An uplink's
+    /// flows go on through another of its network.
     pub fn remove(&mut self, now: Instant, id: PortId) {
+        if self.uplinks().contains(id) {
+            Follower { flows: &mut self.flows, bridge: &self.bridge }.leave_uplink(now, id);
+        }
         self.flows.remove_port(now, id);
         self.bridge.remove(id);
+        self.flows.set_uplinks(&self.bridge.ports.uplinks);
         self.reserve();
     }
 
@@ -335,6 +342,25 @@ impl<'a> Stack<'a> {
             // Those in the VLANs that are left are taken over again.
             self.flows.hand_back(now, id);
         }
+        self.flows.set_uplinks(&self.bridge.ports.uplinks);
+    }
+
+    /// The ports that lead to the wire.
+    #[inline]
+    pub fn uplinks(&self) -> &Uplinks {
+        &self.bridge.ports.uplinks
+    }
+
+    /// Drops all frames from and to these addresses from now on, and returns the list that it had.
+    pub fn set_block_list(&mut self, list: Option<Arc<BlockList>>) -> Option<Arc<BlockList>> {
+        self.bridge.barriers.set_block_list(list)
+    }
+
+    /// Why the frames that [`transmit`](Self::transmit) makes for a flow must be dropped, if they must.
+    #[inline]
+    pub fn barrier(&self, flow: FlowId) -> Option<DropReason> {
+        let barriers = Some(&self.bridge.barriers).filter(|it| it.are_set())?;
+        barriers.of_flow(self.flows.table.record(flow))
     }
 
     /// Gives a guest's port a filter, or none, and returns the one that it had. It applies to the

@@ -85,6 +85,8 @@ pub struct Vitals {
     pub cwnd: u32,
     /// Segments sent again, since it was last dormant.
     pub retransmits: u32,
+    /// The share of the far end's recent bytes that did not arrive in their turn, from 0 to 1.
+    pub inbound_loss: f32,
     /// `None` while it is idle.
     pub limit: Option<Limit>,
 }

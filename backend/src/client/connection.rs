@@ -57,8 +57,15 @@ impl Control {
         self.send(request)?.reply().map(drop)
     }
 
+    /// Its filters have no rules.
     pub fn report(&self) -> Result<Report> {
-        let Reply::Report(report) = self.send(&Request::Report)?.reply()? else {
+        self.report_with(false)
+    }
+
+    pub fn report_with(&self, rules: bool) -> Result<Report> {
+        let Reply::Report(report) =
+            self.send(&Request::Report { without_rules: !rules })?.reply()?
+        else {
             bail!("tcps gave no report")
         };
         Ok(*report)

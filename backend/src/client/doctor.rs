@@ -9,13 +9,14 @@ use caps::{CapSet, Capability};
 use nix::ifaddrs::getifaddrs;
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
+use super::changes::{passing_changes, short_lifetime, unknown_sources};
 use super::preflight;
 use crate::cli::{Control, printable};
 use crate::config::{Config, CpuList, Flags, UplinkMode, UplinkSpec, Word, doubts};
 use crate::control::uplink::{AUTO, NO_HEADER};
 use crate::dev::interface::Interface;
 use crate::operator::control_path;
-use crate::operator::report::Report;
+use crate::operator::report::{Port, Report};
 use crate::ppe::{allowed_cpus, choose_cpus};
 
 const SYSTEM_CONFIG: &str = "/etc/tcps/tcps.toml";
@@ -101,7 +102,7 @@ fn kernel_version() -> [u32; 2] {
 }
 
 /// What a running tcps has found wrong by itself.
-fn running_faults(Report { status, ports }: &Report) -> Vec<Finding> {
+fn running_faults(report @ Report { status, ports }: &Report) -> Vec<Finding> {
     let uplinks = status.uplinks.iter().map(|it| (format!("uplink {}", it.interface), &it.error));
     let hosts =
         status.uplinks.iter().map(|it| (format!("uplink {}", it.interface), &it.host_error));
@@ -129,7 +130,39 @@ fn running_faults(Report { status, ports }: &Report) -> Vec<Finding> {
         let text = format!("the changes to {} need a restart", status.needs_restart.join(", "));
         Finding::Advice(text, "sudo systemctl restart tcps".into())
     });
-    all.filter_map(fault).chain(stalled).chain(restart).chain(doubtful).collect()
+    all.filter_map(fault)
+        .chain(stalled)
+        .chain(restart)
+        .chain(doubtful)
+        .chain(changes(report))
+        .collect()
+}
+
+/// What commands have changed, and an operator may not have in mind.
+fn changes(report @ Report { status, ports }: &Report) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for port @ Port { name, .. } in ports {
+        if let Some(passing) = passing_changes(port) {
+            let text = format!("port {name}: the next reload undoes {passing}");
+            findings.push(Finding::Advice(text, format!("tcps port set {name} {passing} --keep")));
+        }
+        findings.extend(port.suspended.then(|| Finding::Fine(format!("port {name} is suspended"))));
+        findings.extend(
+            unknown_sources(port, report).map(|text| Finding::Advice(text, "tcps ports".into())),
+        );
+    }
+    for name in status.kept.keys().filter(|&name| ports.iter().all(|port| port.name != *name)) {
+        let text = format!("changes are kept for port {name}, which is not there now");
+        findings.push(Finding::Advice(text, format!("tcps port reset {name}")));
+    }
+    let lasting = [
+        ("the block list", status.blocked_prefixes > 0),
+        ("a kept change", !status.kept.is_empty()),
+    ];
+    for text in lasting.iter().filter(|it| it.1).filter_map(|it| short_lifetime(it.0, status)) {
+        findings.push(Finding::Advice(text, "tcps run --ports-dir /var/lib/tcps ...".into()));
+    }
+    findings
 }
 
 impl Subject {

@@ -8,7 +8,7 @@ use nix::unistd::User;
 use roxmltree::{Document, Node};
 
 use crate::cli::{Control, complain};
-use crate::config::{PortSpec, SocketMode};
+use crate::config::{LISTS, PortSpec, SocketMode};
 use crate::control::manager::Departure;
 use crate::operator::{Request, control_path};
 
@@ -178,7 +178,7 @@ impl Domain {
                         other.name
                     );
                     let (name, departure) = (other.name.clone(), Departure::Saved);
-                    control.order(&Request::RemovePort { name, departure })?;
+                    control.order(&Request::RemovePort { name, departure, may_return: true })?;
                 }
                 None => {}
             }
@@ -196,19 +196,19 @@ impl Domain {
             self.is_own(&it.name)
                 && self.ports.iter().any(|own| own.socket == Path::new(&it.socket))
         });
-        ports
-            .into_iter()
-            .try_for_each(|port| control.order(&Request::RemovePort { name: port.name, departure }))
+        ports.into_iter().try_for_each(|port| {
+            control.order(&Request::RemovePort { name: port.name, departure, may_return: true })
+        })
     }
 }
 
-/// Each attribute is an option. `ip` and `trunk` take several values, with spaces or commas between them.
+/// Each attribute is an option. A list takes several values, with spaces or commas between them.
 fn set_options(port: &mut PortSpec, node: &Node) -> Result<()> {
     let mut options = Vec::new();
     for (key, value) in node.attributes().map(|it| (it.name(), it.value())) {
         match key {
             "interface" => {}
-            "ip" | "trunk" => {
+            _ if LISTS.contains(&key) => {
                 options.extend(
                     value
                         .split([' ', ','])

@@ -1,5 +1,7 @@
 //! The commands other than `run`. Most ask a running tcps, over its control socket.
 
+mod block;
+mod changes;
 mod connection;
 mod doctor;
 mod libvirt;
@@ -18,12 +20,10 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigSet, Signal};
 use serde::Serialize;
 
-use crate::cli::{
-    CaptureQuery, Client, Control, FilterTask, FlowQuery, PortChange, Query, complain,
-};
-use crate::config::{Config, Given, doubts};
-use crate::control::manager::Departure;
+use crate::cli::{CaptureQuery, Client, Control, FilterTask, FlowQuery, Query, complain};
+use crate::config::Config;
 use crate::operator::Request;
+use crate::operator::capture::Order;
 use crate::operator::flows::Filter;
 
 const CLOSING_BLOCK_ROOM: usize = 128;
@@ -40,15 +40,16 @@ pub fn run(command: Client) -> Result<()> {
             last.map_or(Ok(()), |(fault, _)| Err(fault))
         }
         Client::Status(query) => show(&query, &query.control.report()?.status, table::status),
-        Client::Ports(query) => show(&query, &query.control.report()?.ports[..], table::ports),
-        Client::Flows(FlowQuery { query, port, address, tcp_port, mode }) => show(
-            &query,
-            &query.control.flows(Filter { port, address, tcp_port, mode })?[..],
-            table::flows,
-        ),
+        Client::Ports(query) => {
+            show(&query, &query.control.report_with(query.json)?.ports[..], table::ports)
+        }
+        Client::Flows(FlowQuery { query, port, address, tcp_port, protocol, mode }) => {
+            let flows = query.control.flows(Filter { port, address, tcp_port, mode, protocol })?;
+            show(&query, &flows[..], |flows| table::flows(flows, width()))
+        }
         Client::Macs(query) => show(&query, &query.control.macs()?[..], table::macs),
         Client::Filters(query) => {
-            let mut ports = query.control.report()?.ports;
+            let mut ports = query.control.report_with(true)?.ports;
             ports.retain(|port| port.filter.is_some());
             show(&query, &ports[..], table::filters)
         }
@@ -61,21 +62,8 @@ pub fn run(command: Client) -> Result<()> {
         Client::LibvirtHook { control, arguments } => {
             libvirt::run(&control, &arguments[1], arguments.get(3).map(String::as_str))
         }
-        Client::Port { control, change } => control.order(&match change {
-            PortChange::Add { port } => {
-                let Given { spec: mut port, doubts } = *port;
-                doubts.iter().for_each(|doubt| complain(doubt));
-                port.socket = std::path::absolute(&port.socket)?;
-                Request::AddPort { port }
-            }
-            PortChange::Set { name, options } => {
-                doubts(options.iter().map(String::as_str)).iter().for_each(|doubt| complain(doubt));
-                Request::SetPort { name, options }
-            }
-            PortChange::Remove { name } => {
-                Request::RemovePort { name, departure: Departure::Ended }
-            }
-        }),
+        Client::Port { control, change } => changes::run(&control, change),
+        Client::Block { control, task } => block::run(&control, task),
         Client::Top { control, interval } => top::run(&control, Duration::from_secs(interval)),
         Client::Capture(query) => capture(query),
         Client::Drain { control, port, undo, timeout } => {
@@ -93,6 +81,13 @@ pub fn run(command: Client) -> Result<()> {
 fn show<T: Serialize + ?Sized>(query: &Query, value: &T, table: fn(&T) -> String) -> Result<()> {
     let text = if query.json { serde_json::to_string_pretty(value)? + "\n" } else { table(value) };
     Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+/// The columns that a table may take. In a pipe each row stays on one line, unless `COLUMNS` is set.
+fn width() -> usize {
+    let asked = std::env::var("COLUMNS").ok().and_then(|text| text.parse().ok());
+    let own = || Some(crossterm::terminal::size().ok()?.0.into()).filter(|&it| it > 0).or(Some(80));
+    asked.or_else(|| io::stdout().is_terminal().then(own)?).unwrap_or(usize::MAX)
 }
 
 fn follow_drain(control: &Control, name: Option<&str>, timeout: u64) -> Result<()> {
@@ -118,13 +113,19 @@ fn follow_drain(control: &Control, name: Option<&str>, timeout: u64) -> Result<(
     }
 }
 
-fn capture(CaptureQuery { control, name, write, count, snaplen }: CaptureQuery) -> Result<()> {
+fn capture(
+    CaptureQuery { control, name, dropped, pflog, write, count, snaplen }: CaptureQuery,
+) -> Result<()> {
     let path = write.filter(|path| path.as_os_str() != "-");
     ensure!(
         path.is_some() || !io::stdout().is_terminal(),
         "a capture is not text; give -w FILE, or pipe it to `tcpdump -nr -`"
     );
-    let mut connection = control.send(&Request::Capture { name, snaplen, count })?;
+    let order = Order { name, snaplen, count };
+    let mut connection = control.send(&match dropped {
+        true => Request::CaptureDrops { order, as_pflog: pflog },
+        false => Request::Capture(order),
+    })?;
     connection.reply()?;
     let mut out: Box<dyn Write> = match path {
         Some(path) => {

@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use crate::config::{Config, PortSpec, SocketMode, check_filter};
+use crate::control::kept::{self, Kept};
 use crate::operator::control_path;
 use crate::ppe::choose_cpus;
 use crate::socket_file::{self, Access};
@@ -18,6 +19,7 @@ pub struct Outcome {
 
 pub fn run(config: &Config) -> Outcome {
     let (mut faults, mut warnings) = (faults(config), config.warnings.clone());
+    check_stored(config, &mut faults, &mut warnings);
     let unknown =
         config.ports.iter().filter_map(|port| Some((port, Access::of(port).ids().err()?)));
     let unknown: Vec<_> = unknown.collect();
@@ -59,11 +61,40 @@ fn faults(config: &Config) -> Vec<(anyhow::Error, &'static str)> {
         let outcome = state_dir::check_place(path);
         (outcome.with_context(|| format!("state directory {}", path.display())), "findmnt -O ro")
     }));
-    // A reload is refused if it takes the filter of a port from `tcps port add`.
-    let directory = process.state_dir.clone().unwrap_or_else(|| control.with_extension("state"));
-    let added = state_dir::read_added_ports(&directory).unwrap_or_default();
-    for port in added.iter().filter(|port| config.ports.iter().all(|it| it.name != port.name)) {
-        checks.push((check_filter(port, &config.filters), "tcps ports"));
-    }
     checks.into_iter().filter_map(|(outcome, command)| Some((outcome.err()?, command))).collect()
+}
+
+/// What the state directory adds to it: the ports from `tcps port add`, and the kept changes.
+fn check_stored(
+    config: &Config,
+    faults: &mut Vec<(anyhow::Error, &'static str)>,
+    warnings: &mut Vec<String>,
+) {
+    let process = &config.process;
+    let default = || control_path(process.control.as_deref()).with_extension("state");
+    let directory = process.state_dir.clone().unwrap_or_else(default);
+    let peek = |name: &str| state_dir::peek(name, &directory, process.ports_dir.as_deref());
+    let kept = peek(kept::FILE).and_then(|it| Kept::parse(&it).ok()).unwrap_or_default();
+    let added = peek(state_dir::PORTS).and_then(|it| state_dir::parse_added_ports(&it).ok());
+    let added =
+        added.iter().flatten().filter(|port| config.ports.iter().all(|it| it.name != port.name));
+    let all = config.ports.iter().chain(added);
+    let names = all.clone().map(|it| &it.name).chain(config.uplinks.iter().map(|it| &it.interface));
+    for base @ PortSpec { name, .. } in all.clone() {
+        let (port, complaints) = kept.try_over(base);
+        warnings.extend(complaints);
+        for (key, [_, value]) in port.differences(base) {
+            warnings.push(format!(
+                "port {name} has {key}={value}, which is kept until `tcps port reset {name}`"
+            ));
+        }
+        for source in port.mirrored.iter().filter(|&it| names.clone().all(|name| name != it)) {
+            warnings.push(format!(
+                "port {name} mirrors {source}, but no port or uplink has that name now"
+            ));
+        }
+        // A reload is refused if it takes a filter that is in use.
+        faults
+            .extend(check_filter(&port, &config.filters).err().map(|error| (error, "tcps ports")));
+    }
 }

@@ -58,6 +58,10 @@ pub fn status(status: &Status) -> String {
     row("flow table", format!("{} of {}", flows.used, flows.limit));
     row("buffers", format!("{} of {}", size(buffer_bytes.used), size(buffer_bytes.limit)));
     row("addresses", status.mac_addresses.to_string());
+    row("block list", format!("{} prefixes", status.blocked_prefixes));
+    for (name, changes) in &status.kept {
+        row("kept", format!("port {name}: {}", changes.join(",")));
+    }
     row(
         "arena",
         status.state_dir.as_ref().map_or("in anonymous memory".into(), |path| format!("in {path}")),
@@ -72,7 +76,7 @@ pub fn status(status: &Status) -> String {
     if !status.needs_restart.is_empty() {
         row("restart", format!("NEEDED for the changes to {}", status.needs_restart.join(", ")));
     }
-    lay_out(&rows)
+    lay_out(&rows, usize::MAX)
 }
 
 pub fn modes(connections: &Counts) -> String {
@@ -99,7 +103,7 @@ pub fn ports(ports: &[Port]) -> String {
     let rows = ports.iter().map(|port| {
         [
             port.name.clone(),
-            if port.retiring { "retiring".into() } else { port.state.clone() },
+            state(port).into(),
             port.weight.to_string(),
             match port {
                 Port { offload: false, .. } => "off".into(),
@@ -117,16 +121,42 @@ pub fn ports(ports: &[Port]) -> String {
             port.socket.clone(),
         ]
     });
-    align(titles, rows)
+    let changes = ports.iter().flat_map(|port| {
+        port.changes.iter().map(|change| {
+            let until = if change.kept { "port reset" } else { "a reload" };
+            [&port.name, &change.key, &change.value, &change.was, until].map(String::from)
+        })
+    });
+    let changes: Vec<_> = changes.collect();
+    let changed = (!changes.is_empty()).then(|| {
+        "\n".to_owned() + &align(["CHANGED", "OPTION", "IS", "WAS", "UNTIL"], changes.into_iter())
+    });
+    align(titles, rows) + &changed.unwrap_or_default()
 }
 
-pub fn flows(flows: &[Flow]) -> String {
+pub fn state(port: &Port) -> &str {
+    match port {
+        Port { retiring: true, .. } => "retiring",
+        Port { suspended: true, .. } => "suspended",
+        _ => &port.state,
+    }
+}
+
+/// A connection's mode, or another flow's protocol.
+pub fn mode(flow: &Flow) -> &str {
+    if matches!(&*flow.protocol, "tcp" | "") { &flow.mode } else { &flow.protocol }
+}
+
+pub fn flows(flows: &[Flow], width: usize) -> String {
     let titles = [
         "PORT", "GUEST", "FAR END", "STATE", "MODE", "RTT", "CWND", "RETRANS", "HELD", "WEIGHT",
-        "LIMIT",
+        "LIMIT", "LOSS IN", "RATE",
     ];
+    let mut flows: Vec<_> =
+        flows.iter().map(|flow| (flow.rate_bits.values().sum::<u64>(), flow)).collect();
+    flows.sort_by_key(|&(bits, _)| std::cmp::Reverse(bits));
     let known = |text: Option<String>| text.unwrap_or_else(|| "-".into());
-    let rows = flows.iter().map(|flow| {
+    let rows = flows.into_iter().map(|(bits, flow)| {
         [
             flow.port.clone(),
             flow.guest.to_string(),
@@ -134,16 +164,18 @@ pub fn flows(flows: &[Flow]) -> String {
             flow.state.clone(),
             flow.reason
                 .as_ref()
-                .map_or_else(|| flow.mode.clone(), |reason| format!("{}: {reason}", flow.mode)),
+                .map_or_else(|| mode(flow).into(), |reason| format!("{}: {reason}", flow.mode)),
             millis(flow.rtt_seconds),
             known(flow.cwnd_bytes.map(|cwnd| size(cwnd.into()))),
             known(flow.retransmits.map(|count| count.to_string())),
             known(flow.held_bytes.as_ref().map(|held| size(held.values().sum()))),
             flow.weight.to_string(),
             known(flow.limit.clone()),
+            known(flow.inbound_loss.map(|loss| format!("{:.1}%", 100.0 * loss))),
+            known((bits > 0).then(|| rate(bits as f64))),
         ]
     });
-    align(titles, rows)
+    fit(titles, rows, width)
 }
 
 pub fn macs(macs: &[Mac]) -> String {
@@ -164,16 +196,15 @@ pub fn filters(ports: &[Port]) -> String {
     let filtered = ports.iter().filter_map(|port| Some((port, port.filter.as_ref()?)));
     let rows = filtered.flat_map(|(port, filter)| {
         let dropped = count(&port.drops, "filtered") + count(&port.drops, "filter_full");
-        let rules = filter.rules.iter().map(|rule| (&*rule.direction, &*rule.rule, rule.hits));
-        rules.chain([("-", "(frames dropped)", dropped)]).map(|(direction, rule, hits)| {
-            [
-                port.name.clone(),
-                filter.name.clone(),
-                direction.into(),
-                rule.into(),
-                hits.to_string(),
-            ]
-        })
+        let rules = filter.rules.iter().map(|rule| {
+            let name = if rule.filter.is_empty() { &filter.name } else { &rule.filter };
+            (name, &*rule.direction, &*rule.rule, rule.hits)
+        });
+        rules.chain([(&filter.name, "-", "(frames dropped)", dropped)]).map(
+            |(name, direction, rule, hits)| {
+                [port.name.clone(), name.clone(), direction.into(), rule.into(), hits.to_string()]
+            },
+        )
     });
     align(["PORT", "FILTER", "WAY", "RULE", "HITS"], rows)
 }
@@ -199,7 +230,24 @@ pub fn millis(seconds: Option<f64>) -> String {
 }
 
 pub fn align<const N: usize>(titles: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    lay_out(&std::iter::once(titles.map(String::from)).chain(rows).collect::<Vec<_>>())
+    fit(titles, rows, usize::MAX)
+}
+
+/// The columns that would go beyond `width` continue on further lines of each row, which are indented.
+pub fn fit<const N: usize>(
+    titles: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+    width: usize,
+) -> String {
+    lay_out(&std::iter::once(titles.map(String::from)).chain(rows).collect::<Vec<_>>(), width)
+}
+
+pub fn rate(bits: f64) -> String {
+    match bits {
+        1e9.. => format!("{:.2} Gbit/s", bits / 1e9),
+        1e5.. | 0.0 => format!("{:.1} Mbit/s", bits / 1e6),
+        _ => format!("{:.1} kbit/s", bits / 1e3),
+    }
 }
 
 pub fn count(counts: &Counts, label: &str) -> u64 {
@@ -217,17 +265,26 @@ pub fn size(bytes: u64) -> String {
     }
 }
 
-fn lay_out<const N: usize>(rows: &[[String; N]]) -> String {
+fn lay_out<const N: usize>(rows: &[[String; N]], most: usize) -> String {
+    const GAP: &str = "  ";
     let width =
         |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: [usize; N] = std::array::from_fn(width);
-    let line = |row: &[String; N]| {
-        let cells: Vec<_> = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{:width$}", printable(cell)))
-            .collect();
-        cells.join("  ").trim_end().to_owned() + "\n"
-    };
-    rows.iter().map(line).collect()
+    let mut text = String::new();
+    for row in rows {
+        let mut used = 0;
+        for (column, (cell, width)) in row.iter().zip(widths).enumerate() {
+            if column > 0 && used + GAP.len() + width > most {
+                text.truncate(text.trim_end_matches(' ').len());
+                text.push('\n');
+                used = 0;
+            }
+            let gap = if column > 0 { GAP } else { "" };
+            text += &format!("{gap}{:width$}", printable(cell));
+            used += gap.len() + width;
+        }
+        text.truncate(text.trim_end_matches(' ').len());
+        text.push('\n');
+    }
+    text
 }

@@ -9,13 +9,15 @@ use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::{Print, Stylize};
 use crossterm::{cursor, execute, queue, terminal};
 
-use super::table::{align, count, millis, modes, size};
+use super::table::{align, count, fit, millis, mode, modes, rate, size, state};
 use crate::cli::Control;
 use crate::operator::flows::{Filter, Flow};
-use crate::operator::report::{Counts, Report};
+use crate::operator::report::Report;
 
 /// More flows than any terminal has lines.
 const MAX_FLOWS: usize = 500;
+/// In a narrower terminal, lines are cut.
+const LEAST_WIDTH: usize = 80;
 const DIRECTIONS: [&str; 2] = ["from_guest", "to_guest"];
 
 struct Sample {
@@ -40,21 +42,23 @@ pub fn run(control: &Control, interval: Duration) -> Result<()> {
         "top needs a terminal; use `tcps status` or `tcps flows` instead"
     );
     let sample = || {
-        let flows =
-            |mode: &str| control.flows(Filter { mode: Some(mode.into()), ..Filter::default() });
-        anyhow::Ok(Sample {
-            at: Instant::now(),
-            report: control.report()?,
-            flows: flows("terminated")?.into_iter().chain(flows("rings")?).collect(),
-        })
+        let (at, report) = (Instant::now(), control.report()?);
+        anyhow::Ok(Sample { at, report, flows: control.flows(Filter::default())? })
     };
-    let mut before = sample()?;
-    let (mut sections, _screen) = (describe(&before, &before), Screen);
+    let (mut latest, mut before, mut trouble) = (sample()?, None, None);
+    let _screen = Screen;
     terminal::enable_raw_mode()?;
     execute!(io::stdout(), terminal::EnterAlternateScreen, cursor::Hide)?;
     loop {
         let next = Instant::now() + interval;
-        draw(&sections)?;
+        let show = || {
+            let width = usize::from(terminal::size()?.0).max(LEAST_WIDTH);
+            draw(&trouble.clone().map_or_else(
+                || describe(before.as_ref().unwrap_or(&latest), &latest, width),
+                |it| vec![it],
+            ))
+        };
+        show()?;
         while event::poll(next.saturating_duration_since(Instant::now()))? {
             match event::read()? {
                 Event::Key(key) if matches!(key.code, KeyCode::Char('q') | KeyCode::Esc) => {
@@ -65,18 +69,19 @@ pub fn run(control: &Control, interval: Duration) -> Result<()> {
                 {
                     return Ok(());
                 }
-                _ => draw(&sections)?,
+                _ => show()?,
             }
         }
         // It stays up through a restart of tcps.
-        match sample() {
-            Ok(now) => sections = describe(&std::mem::replace(&mut before, now), &before),
-            Err(error) => sections = vec![crate::cli::printable(&format!("{error:#}"))],
+        let now = sample();
+        trouble = now.as_ref().err().map(|error| crate::cli::printable(&format!("{error:#}")));
+        if let Ok(now) = now {
+            before = Some(std::mem::replace(&mut latest, now));
         }
     }
 }
 
-/// Each section has a line of titles, and is cut so that those after it get some lines too.
+/// Each section starts with its titles, which may go on in indented lines, and is cut so that those after it get some lines too.
 fn draw(sections: &[String]) -> io::Result<()> {
     let ((width, height), mut out) = (terminal::size()?, Vec::new());
     let mut row = 0;
@@ -84,10 +89,11 @@ fn draw(sections: &[String]) -> io::Result<()> {
         let (left, later) = (usize::from(height.saturating_sub(row)), sections.len() - 1 - index);
         let room = if later == 0 { left } else { (left / 2).max(2).min(left) };
         let gap = (later > 0 && height > 16).then_some("");
+        let titles = 1 + section.lines().skip(1).take_while(|line| line.starts_with(' ')).count();
         for (number, line) in section.lines().take(room).chain(gap).take(left).enumerate() {
             let line: String =
                 format!("{line:0$}", usize::from(width)).chars().take(width.into()).collect();
-            let line = if number == 0 && index > 0 { line.reverse() } else { line.stylize() };
+            let line = if number < titles && index > 0 { line.reverse() } else { line.stylize() };
             queue!(out, cursor::MoveTo(0, row), Print(line))?;
             row += 1;
         }
@@ -98,13 +104,11 @@ fn draw(sections: &[String]) -> io::Result<()> {
     io::stdout().write_all(&out).and_then(|()| io::stdout().flush())
 }
 
-fn describe(before: &Sample, now: &Sample) -> Vec<String> {
+fn describe(before: &Sample, now: &Sample, width: usize) -> Vec<String> {
     let (status, seconds) = (&now.report.status, (now.at - before.at).as_secs_f64().max(1e-3));
     let percent = |now: f64, before: f64| (100.0 * (now - before) / seconds).clamp(0.0, 100.0);
-    let bits = |bytes: u64| match 8.0 * bytes as f64 / seconds {
-        bits if bits >= 1e9 => format!("{:.2} Gbit/s", bits / 1e9),
-        bits => format!("{:.1} Mbit/s", bits / 1e6),
-    };
+    let per_second = |bytes: u64| 8.0 * bytes as f64 / seconds;
+    let bits = |bytes: u64| rate(per_second(bytes));
     let summary = format!(
         "tcps {}  {}  buffers {}  q quits",
         status.version,
@@ -140,32 +144,34 @@ fn describe(before: &Sample, now: &Sample) -> Vec<String> {
                 connections,
                 drops,
                 weight,
-                port.state.clone(),
+                state(port).into(),
             ],
         )
     });
 
-    let taken = |counts: &Option<Counts>| {
-        DIRECTIONS.map(|way| counts.as_ref().map_or(0, |counts| count(counts, way) as u32))
+    let taken = |flow: &Flow| {
+        flow.taken_bytes.as_ref().map(|counts| DIRECTIONS.map(|way| count(counts, way) as u32))
     };
     let old: HashMap<_, _> = before
         .flows
         .iter()
-        .map(|flow| ((&flow.port, flow.guest, flow.far), taken(&flow.taken_bytes)))
+        .filter_map(|flow| Some(((&flow.port, flow.guest, flow.far), taken(flow)?)))
         .collect();
     let flows = now.flows.iter().map(|flow| {
-        let (new, old) = (
-            taken(&flow.taken_bytes),
-            old.get(&(&flow.port, flow.guest, flow.far)).unwrap_or(&[0; 2]),
-        );
-        let bytes = u64::from(new[0].wrapping_sub(old[0])) + u64::from(new[1].wrapping_sub(old[1]));
+        // Bytes that tcps takes itself are counted exactly, and not by samples.
+        let speed = match taken(flow).zip(old.get(&(&flow.port, flow.guest, flow.far))) {
+            Some((new, old)) => per_second(
+                u64::from(new[0].wrapping_sub(old[0])) + u64::from(new[1].wrapping_sub(old[1])),
+            ),
+            None => flow.rate_bits.values().sum::<u64>() as f64,
+        };
         let limit = flow.limit.clone().unwrap_or_default();
         (
-            bytes,
+            speed as u64,
             [
                 flow.port.clone(),
-                bits(bytes),
-                flow.mode.clone(),
+                rate(speed),
+                mode(flow).into(),
                 limit,
                 millis(flow.rtt_seconds),
                 flow.guest.to_string(),
@@ -176,11 +182,12 @@ fn describe(before: &Sample, now: &Sample) -> Vec<String> {
     vec![
         summary,
         align(["PPE", "BUSY", ""], ppes),
-        align(
+        fit(
             ["PORT", "FROM GUEST", "TO GUEST", "PPE", "CONNS", "DROPS/S", "WEIGHT", "STATE"],
             busiest(ports),
+            width,
         ),
-        align(["FLOW OF", "RATE", "MODE", "LIMIT", "RTT", "GUEST", "FAR END"], busiest(flows)),
+        fit(["FLOW OF", "RATE", "MODE", "LIMIT", "RTT", "GUEST", "FAR END"], busiest(flows), width),
     ]
 }
 

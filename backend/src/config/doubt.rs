@@ -30,10 +30,12 @@ pub fn doubts<'o>(options: impl IntoIterator<Item = &'o str>) -> Vec<String> {
 
 pub fn doubt(key: &str, value: &str) -> Option<String> {
     let value = value.trim();
-    match &*words::plain_key(key) {
+    match words::plain_key(key).trim_end_matches('+') {
         "ip" => wider_than_it_looks(value),
-        "in" | "out" => wider_than_it_looks(value.split_whitespace().last()?),
-        "rate" if value.ends_with("Bps") => {
+        "in" | "out" if !value.to_lowercase().starts_with("deny") => {
+            wider_than_it_looks(value.split_whitespace().last()?)
+        }
+        "rate" | "rate-in" | "rate-out" if value.ends_with("Bps") => {
             let bits = words::rate(value).ok()?;
             let (read, bytes) = (words::show_rate(bits), words::show_rate(8 * bits));
             Some(format!("rate {value} is read as bits, {read}; if bytes are meant, write {bytes}"))

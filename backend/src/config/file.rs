@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::Read;
 use std::iter::successors;
-use std::path::{self, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use toml::Spanned;
@@ -20,7 +20,7 @@ use super::words::{self, Word};
 const MAX_LEN: u64 = 1 << 20;
 pub const MAX_WARNINGS: usize = 16;
 /// The keys that take a list.
-const LISTS: [&str; 5] = ["ip", "trunk", "in", "out", "ppe-cpus"];
+const LISTS: [&str; 7] = ["ppe-cpus", "ip", "trunk", "filter", "mirror", "in", "out"];
 const KEYS: [&str; 13] = [
     "uplink",
     "port",
@@ -39,17 +39,17 @@ const KEYS: [&str; 13] = [
 
 type Entry<'t> = (&'t Spanned<DeString<'t>>, &'t Spanned<DeValue<'t>>);
 
-pub fn read(path: &Path) -> Result<Flags> {
+/// Paths in it start from `directory`. One of `conf.d` `has_only_sections`.
+pub fn read(path: &Path, directory: &Path, has_only_sections: bool) -> Result<Flags> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes))
         .context("cannot read it")?;
     ensure!(bytes.len() as u64 <= MAX_LEN, "it is larger than 1 MiB; is it the right file?");
-    parse(&bytes, path::absolute(path)?.parent().unwrap_or(Path::new("/")))
+    parse(&bytes, directory, has_only_sections)
 }
 
-/// Paths in it start from `directory`.
-pub fn parse(bytes: &[u8], directory: &Path) -> Result<Flags> {
+pub fn parse(bytes: &[u8], directory: &Path, has_only_sections: bool) -> Result<Flags> {
     let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
     // A reload in the midst of a save would otherwise remove every port.
     ensure!(!text.trim().is_empty(), "it is empty; if that is meant, put a comment in it");
@@ -75,6 +75,9 @@ pub fn parse(bytes: &[u8], directory: &Path) -> Result<Flags> {
                     flags.warnings.extend(doubts);
                 }
             }
+            known if has_only_sections => reader.at(key, || {
+                bail!("{known} belongs in the main file; this one takes ports, filters and uplinks")
+            })?,
             known => reader.at(key, || reader.set(&mut flags, known, &texts(entry)?.join(",")))?,
         }
     }
@@ -93,7 +96,8 @@ fn hint(line: &str) -> Option<String> {
         .then(|| format!("; add quotes: {key} = {value:?}"))
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+/// From UTF-8 or UTF-16.
+pub fn decode(bytes: &[u8]) -> Result<String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok();
@@ -163,7 +167,7 @@ impl Reader<'_> {
             if let Some(inner) = value.get_ref().as_table().filter(|_| depth < 2) {
                 self.find_repeats(inner, depth + 1, warnings);
             } else if let Some(earlier) = seen.insert(plain.clone(), key)
-                && !LISTS[..4].contains(&&*plain)
+                && !LISTS[1..].contains(&&*plain)
                 && warnings.len() < MAX_WARNINGS
             {
                 let [first, second] = [earlier, key].map(|key| self.line(key.span().start));

@@ -17,11 +17,12 @@ pub const BUFFER_MIB: std::ops::RangeInclusive<u32> = 1..=1 << 16;
 /// The flags, or the same words from a file.
 #[derive(Args, Clone, Default)]
 pub struct Flags {
-    /// A TOML file with the same words as the flags, which override it. SIGHUP reads it again
+    /// A TOML file with the same words as the flags, which override it. The *.toml files in the conf.d
+    /// beside it count too. SIGHUP reads them again
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
-    /// A NIC that leads to the network; up to four. Without one, tcps switches among its guests
+    /// A NIC that leads to the network; up to 128. Without one, tcps switches among its guests
     ///
     /// Options, each after a comma:
     ///   mode=auto|packet|xdp|tap  how it is reached [default: auto]
@@ -30,6 +31,7 @@ pub struct Flags {
     ///   host=on|off               whether the host and the guests reach each other [default: off]
     ///   network=NAME              the network that it serves [default: default]
     ///   bridge=NAME               the bridge to put a TAP in
+    ///   ring-mib=N                the size of each PPE's packet rings [default: 52]
     #[arg(long = "uplink", value_name = "IFACE[,OPTION]...", verbatim_doc_comment)]
     pub uplinks: Vec<Given<UplinkSpec>>,
 
@@ -44,12 +46,17 @@ pub struct Flags {
     ///   cc=cubic|bbr        congestion control towards the wire [default: cubic]
     ///   queues=N            queue pairs, 1 to 16 [default: 1]
     ///   rate=RATE           a cap for each direction, such as 100mbit
+    ///   rate-in=RATE, rate-out=RATE
+    ///                       a cap to the guest, and one from it [default: its rate]
+    ///   burst=BYTES         what may pass a cap at once after a pause, such as 10MB [default: auto]
+    ///   suspended=on|off    whether all its frames are dropped [default: off]
+    ///   mirror=NAME         a port or uplink whose frames it gets copies of; repeat it for more
     ///   mac=MAC             the one address that it may send from
     ///   ip=CIDR             a network that it may send from; up to eight
     ///   vlan=N              the VLAN that it is in
     ///   trunk=N[-M]         VLANs that its guest may tag; repeat it for more
     ///   network=NAME        the network that it is in [default: default]
-    ///   filter=NAME         a [filter.NAME] section of the file, which lists what may pass
+    ///   filter=NAME         a [filter.NAME] section of the file, which lists what may pass; up to 16
     ///   isolated=on|off     whether it is kept from other isolated ports [default: off]
     ///   flood=N|off         broadcasts and the like that it may send in a second [default: 5000]
     ///   admission=on|off|strict  how new connections wait under overload [default: on]

@@ -1,5 +1,6 @@
 //! A port's options.
 
+use std::fmt;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -8,6 +9,7 @@ use anyhow::{Context, Error, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use tcps_stack::{CongestionControl, MAX_NETWORKS, Pins, VlanSet};
 
+use super::edit::{self, Edit};
 use super::words::{self, Admission, SocketMode, Word};
 
 const VLANS: RangeInclusive<u16> = 1..=4094;
@@ -16,7 +18,12 @@ const MAX_QUEUES: u8 = 16;
 pub const DEFAULT_FLOOD: u32 = 5000;
 /// The `port` label of the uplinks' own drops.
 pub const UPLINK_NAME: &str = "uplink";
-const KEYS: [&str; 24] = [
+/// The most names in a port's `filter`, and in its `mirror`.
+const MAX_FILTERS: usize = 16;
+const MAX_MIRRORED: usize = 64;
+/// The options that take several values.
+pub const LISTS: [&str; 4] = ["ip", "trunk", "filter", "mirror"];
+pub const KEYS: [&str; 29] = [
     "mode",
     "weight",
     "offload",
@@ -25,6 +32,11 @@ const KEYS: [&str; 24] = [
     "cc",
     "queues",
     "rate",
+    "rate-in",
+    "rate-out",
+    "burst",
+    "suspended",
+    "mirror",
     "mac",
     "ip",
     "vlan",
@@ -56,11 +68,17 @@ pub struct PortSpec {
     pub congestion: CongestionControl,
     pub queues: u8,
     pub rate: u64,
+    /// To its guest and from it. Each takes the place of `rate`.
+    pub directed_rates: [Option<u64>; 2],
+    pub burst: u64,
+    pub suspended: bool,
+    /// The ports and uplinks whose frames it gets copies of.
+    pub mirrored: Vec<String>,
     pub pins: Pins,
     pub vlan: u16,
     pub trunk: VlanSet,
     pub network: Option<String>,
-    pub filter: Option<String>,
+    pub filters: Vec<String>,
     pub isolated: bool,
     pub flood: u32,
     pub admission: Admission,
@@ -99,11 +117,15 @@ impl PortSpec {
             congestion: CongestionControl::Cubic,
             queues: 1,
             rate: 0,
+            directed_rates: [None; 2],
+            burst: 0,
+            suspended: false,
+            mirrored: Vec::new(),
             pins: Pins::default(),
             vlan: 0,
             trunk: VlanSet::EMPTY,
             network: None,
-            filter: None,
+            filters: Vec::new(),
             isolated: false,
             flood: DEFAULT_FLOOD,
             admission: Admission::On,
@@ -117,7 +139,7 @@ impl PortSpec {
         })
     }
 
-    /// `ip` and `trunk` add to what it has. Any other key replaces its value.
+    /// One of the [`LISTS`] adds to what it has. Any other key replaces its value.
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
         let given = Some(value.trim()).filter(|value| !words::is_off(value));
         let pinned = given.filter(|value| !value.eq_ignore_ascii_case("any"));
@@ -130,13 +152,22 @@ impl PortSpec {
             "cc" => self.congestion = Word::read(key, value)?,
             "queues" => self.queues = words::number(key, value, 1..=MAX_QUEUES)?,
             "rate" => self.rate = words::rate(value)?,
+            "rate-in" => self.directed_rates[0] = Some(words::rate(value)?),
+            "rate-out" => self.directed_rates[1] = Some(words::rate(value)?),
+            "burst" => self.burst = words::burst(value)?,
+            "suspended" => self.suspended = Word::read(key, value)?,
+            "mirror" => {
+                ensure!(given != Some(&self.name), "a port cannot mirror itself");
+                add_names(&mut self.mirrored, given, ("mirrored port", MAX_MIRRORED))?;
+            }
             "mac" => self.pins.mac = pinned.map(words::mac).transpose()?,
             "ip" if pinned.is_none() => self.pins.ips = Default::default(),
             "ip" => {
-                let free = self.pins.ips.iter_mut().find(|place| place.is_none());
+                let new = Some(words::network(key, value)?);
+                let free = self.pins.ips.iter_mut().find(|place| place.is_none() || **place == new);
                 *free.with_context(|| {
                     format!("a port can have {MAX_NETWORKS} ip options; use wider networks")
-                })? = Some(words::network(key, value)?);
+                })? = new;
             }
             "vlan" => self.vlan = given.map_or(Ok(0), |value| words::number(key, value, VLANS))?,
             "trunk" if given.is_none() => self.trunk = VlanSet::EMPTY,
@@ -146,7 +177,7 @@ impl PortSpec {
                 }
             }
             "network" => self.network = words::network_name(value)?,
-            "filter" => self.filter = given.map(|name| words::name(key, name)).transpose()?,
+            "filter" => add_names(&mut self.filters, given, ("filter", MAX_FILTERS))?,
             "isolated" => self.isolated = Word::read(key, value)?,
             "flood" => self.flood = words::flood(value)?,
             "admission" => self.admission = Word::read(key, value)?,
@@ -164,26 +195,54 @@ impl PortSpec {
         Ok(())
     }
 
-    /// Takes options written as `KEY=VALUE`. The `ip` and `trunk` among them replace those that it had.
-    pub fn set_all<'o>(&mut self, options: impl IntoIterator<Item = &'o str>) -> Result<()> {
-        let (mut lists, mut key) = (vec!["ip", "trunk"], "");
-        for option in options {
-            let value;
-            (key, value) = match option.split_once('=') {
-                // The rest of `trunk=10,20`.
-                None if key == "trunk" && option.starts_with(|c: char| c.is_ascii_digit()) => {
-                    (key, option)
-                }
-                None => (words::known("option", option, &KEYS)?, ""),
-                Some((key, value)) => (words::known("option", key, &KEYS)?, value),
-            };
-            if lists.contains(&key) {
-                lists.retain(|&list| list != key);
-                self.set(key, "none")?;
+    /// Takes a value out of one of the [`LISTS`].
+    pub fn remove(&mut self, key: &str, value: &str) -> Result<()> {
+        let before = self.clone();
+        match key {
+            "ip" => {
+                let gone = Some(words::network(key, value)?);
+                let mut left = before.pins.ips.into_iter().filter(|&ip| ip != gone).flatten();
+                ensure!(
+                    left.clone().next().is_some() || before.pins.ips[0].is_none(),
+                    "{value} is its last ip, and without one it could use any address; if that is meant, write ip=any"
+                );
+                self.pins.ips = std::array::from_fn(|_| left.next());
             }
-            self.set(key, value)?;
+            "trunk" => words::range(key, value, VLANS)?.for_each(|it| self.trunk.remove(it.into())),
+            "filter" => self.filters.retain(|name| name != value.trim()),
+            _ => self.mirrored.retain(|name| name != value.trim()),
         }
+        ensure!(*self != before, Absent(format!("port {} has no {key} {value}", self.name)));
         Ok(())
+    }
+
+    /// Takes [edits](super::edit).
+    pub fn set_all<'o>(&mut self, options: impl IntoIterator<Item = &'o str>) -> Result<()> {
+        edit::apply(self, &Edit::read_all(options)?).into_iter().next().map_or(Ok(()), Err)
+    }
+
+    /// In bits a second, to its guest and from it. Zero is no cap.
+    pub fn rates(&self) -> [u64; 2] {
+        self.directed_rates.map(|own| own.unwrap_or(self.rate))
+    }
+
+    /// Each option that has another value than in `old`, with that one's value and its own.
+    pub fn differences(&self, old: &Self) -> Vec<(&'static str, [String; 2])> {
+        if self == old {
+            return Vec::new();
+        }
+        let both = [old, self].map(Self::options);
+        let values = |key: &str| {
+            both.each_ref().map(|options| {
+                let own: Vec<_> =
+                    options.iter().filter(|it| it.0 == key).map(|it| &*it.1).collect();
+                if own.is_empty() { "default".into() } else { own.join(",") }
+            })
+        };
+        KEYS.into_iter()
+            .map(|key| (key, values(key)))
+            .filter(|(_, [old, new])| old != new)
+            .collect()
     }
 
     /// Whether its guest can be in a VLAN, or among the untagged frames for zero.
@@ -211,6 +270,11 @@ impl PortSpec {
             ("admission", self.admission.word().into()),
             ("coalesce", self.coalesce.word().into()),
         ];
+        for (key, rate) in ["rate-in", "rate-out"].into_iter().zip(self.directed_rates) {
+            options.extend(rate.map(|rate| (key, words::show_rate(rate))));
+        }
+        options.extend((self.burst != 0).then(|| ("burst", words::show_burst(self.burst))));
+        options.extend(self.suspended.then(|| ("suspended", true.word().into())));
         options.extend(self.offload_routed.then(|| ("offload-routed", true.word().into())));
         options.extend((!self.socket_rings).then(|| ("socket-rings", false.word().into())));
         options.extend((!self.large_frames).then(|| ("large-frames", false.word().into())));
@@ -226,7 +290,8 @@ impl PortSpec {
         options.extend((self.vlan != 0).then(|| ("vlan", self.vlan.to_string())));
         options.extend(self.trunk_ranges().into_iter().map(|range| ("trunk", range)));
         options.extend(self.network.clone().map(|network| ("network", network)));
-        options.extend(self.filter.clone().map(|filter| ("filter", filter)));
+        options.extend(self.filters.iter().map(|name| ("filter", name.clone())));
+        options.extend(self.mirrored.iter().map(|name| ("mirror", name.clone())));
         options.extend(self.large_datagrams.then(|| ("large-datagrams", true.word().into())));
         options.extend(self.pod.clone().map(|pod| ("pod", pod)));
         options.extend(self.user.clone().map(|user| ("user", user)));
@@ -251,6 +316,36 @@ impl PortSpec {
         };
         fixed(self) == fixed(other)
     }
+}
+
+/// The error for a value that a list does not have.
+#[derive(Debug)]
+pub struct Absent(String);
+
+impl fmt::Display for Absent {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Adds the names between the commas, or empties the list if none is `given`.
+fn add_names(
+    list: &mut Vec<String>,
+    given: Option<&str>,
+    (what, most): (&str, usize),
+) -> Result<()> {
+    let Some(given) = given else {
+        list.clear();
+        return Ok(());
+    };
+    for name in given.split(',') {
+        let name = words::name(what, name.trim())?;
+        if !list.contains(&name) {
+            ensure!(list.len() < most, "a port can have {most} {what}s");
+            list.push(name);
+        }
+    }
+    Ok(())
 }
 
 impl FromStr for PortSpec {

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 
 use tcps_stack::Direction;
 
-use super::filter::show_rule;
 use super::resolved::Config;
 use super::words::Word;
 
@@ -36,7 +35,7 @@ impl fmt::Display for Config {
             writeln!(f, "\n[filter.{}]", quoted(name))?;
             for (&(key, direction), rules) in Direction::ALL.iter().zip(&filter.0) {
                 let rules: Vec<_> =
-                    rules.iter().map(|rule| quoted(&show_rule(direction, rule))).collect();
+                    rules.iter().map(|line| quoted(&line.show(direction))).collect();
                 writeln!(f, "{key} = [{}]", rules.join(", "))?;
             }
         }
@@ -62,7 +61,9 @@ fn write_options(f: &mut fmt::Formatter, options: Vec<(&str, String)>) -> fmt::R
     for group in options.chunk_by(|a, b| a.0 == b.0) {
         let values: Vec<_> = group.iter().map(|(_, value)| quoted(value)).collect();
         match (group[0].0, group[0].1.parse::<u32>()) {
-            (key @ ("ip" | "trunk"), _) => writeln!(f, "{key} = [{}]", values.join(", "))?,
+            (key, _) if matches!(key, "ip" | "trunk" | "mirror") || group.len() > 1 => {
+                writeln!(f, "{key} = [{}]", values.join(", "))?
+            }
             (key, Ok(number)) if number.to_string() == group[0].1 => {
                 writeln!(f, "{key} = {number}")?
             }

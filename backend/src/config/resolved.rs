@@ -1,17 +1,21 @@
 //! The configuration that a file, the flags and the defaults make together, and its checks.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
-use tcps_stack::{Limits, MAX_UPLINKS, PortId};
+use anyhow::{Result, bail, ensure};
+use tcps_stack::{Limits, MAX_RULES, MAX_UPLINKS, PortId};
 
-use super::file::{self, MAX_WARNINGS};
+use super::file::MAX_WARNINGS;
 use super::filter::Filters;
 use super::flags::Flags;
+use super::folder;
 use super::port::PortSpec;
 use super::uplink::{UplinkMode, UplinkSpec};
 use super::words::{CpuList, DEFAULT_NETWORK, Policy, Seccomp};
+
+pub const MAX_MIRRORS: usize = 8;
+const MOST_UPLINKS: usize = 128;
 
 #[derive(Clone)]
 pub struct Config {
@@ -19,6 +23,7 @@ pub struct Config {
     pub ports: Vec<PortSpec>,
     pub filters: Filters,
     pub process: Process,
+    pub has_file: bool,
     pub warnings: Vec<String>,
 }
 
@@ -69,22 +74,16 @@ impl Process {
 impl Config {
     /// Reads the file, if there is one, and puts the flags over it.
     pub fn resolve(flags: &Flags) -> Result<Self> {
-        let read = |path: &PathBuf| file::read(path).with_context(|| path.display().to_string());
-        let (mut file, flags) =
-            (flags.config.as_ref().map(read).transpose()?.unwrap_or_default(), flags.clone());
+        let mut file = flags.config.as_deref().map(folder::read).transpose()?.unwrap_or_default();
+        let flags = flags.clone();
         let is_kept =
             |old: &UplinkSpec| flags.uplinks.iter().all(|new| new.spec.interface != old.interface);
         file.uplinks.retain(|old| is_kept(&old.spec));
         file.ports.retain(|old| flags.ports.iter().all(|new| new.spec.name != old.spec.name));
         let no_state = flags.no_state || (file.no_state && flags.state_dir.is_none());
-        let path = flags.config.as_deref().unwrap_or(Path::new("")).display();
         let mut config = Self {
-            warnings: file
-                .doubts()
-                .map(|it| format!("{path}: {it}"))
-                .chain(flags.doubts().cloned())
-                .take(MAX_WARNINGS)
-                .collect(),
+            has_file: flags.config.is_some(),
+            warnings: file.doubts().chain(flags.doubts()).take(MAX_WARNINGS).cloned().collect(),
             uplinks: file.uplinks.into_iter().chain(flags.uplinks).map(|it| it.spec).collect(),
             ports: file.ports.into_iter().chain(flags.ports).map(|it| it.spec).collect(),
             filters: file.filters,
@@ -134,10 +133,9 @@ impl Config {
     }
 
     fn check(&self) -> Result<()> {
-        ensure!(
-            self.uplinks.len() <= MAX_UPLINKS.into(),
-            "too many uplinks; the limit is {MAX_UPLINKS}"
-        );
+        let (ports, uplinks) = (self.ports.len(), self.uplinks.len());
+        ensure!(uplinks <= MOST_UPLINKS, "too many uplinks; the limit is {MOST_UPLINKS}");
+        check_count(ports, uplinks.saturating_sub(MAX_UPLINKS.into()))?;
         for (index, uplink) in self.uplinks.iter().enumerate() {
             let name = &uplink.interface;
             let is_new = self.uplinks[..index].iter().all(|earlier| earlier.interface != *name);
@@ -156,24 +154,34 @@ impl Config {
     }
 }
 
-/// Fails if a port names a filter that there is not.
-pub fn check_filter(PortSpec { name, filter, .. }: &PortSpec, filters: &Filters) -> Result<()> {
-    let Some(filter) = filter.as_ref().filter(|&filter| !filters.contains_key(filter)) else {
-        return Ok(());
-    };
-    bail!(
-        "port {name}: there is no filter {filter}; the configuration file needs a [filter.{filter}] section"
-    )
+/// Fails if a port names a filter that there is not, or its filters have too many rules together.
+pub fn check_filter(port @ PortSpec { name, .. }: &PortSpec, filters: &Filters) -> Result<()> {
+    if let Some(filter) = port.filters.iter().find(|&filter| !filters.contains_key(filter)) {
+        bail!(
+            "port {name}: there is no filter {filter}; the configuration file needs a [filter.{filter}] section"
+        );
+    }
+    let count = |way: usize| port.filters.iter().map(|it| filters[it].0[way].len()).sum::<usize>();
+    ensure!(
+        count(0).max(count(1)) <= MAX_RULES,
+        "port {name}: its filters can have {MAX_RULES} rules each way together; use lists of ports and wider networks"
+    );
+    Ok(())
 }
 
 pub fn check_ports(ports: &[PortSpec]) -> Result<()> {
-    check_count(ports.len())?;
+    check_count(ports.len(), 0)?;
     (0..ports.len()).try_for_each(|index| check_new_port(&ports[index], &ports[..index]))
 }
 
 /// Fails if a port cannot stand beside the `others`.
 pub fn check_new_port(port @ PortSpec { name, .. }: &PortSpec, others: &[PortSpec]) -> Result<()> {
-    check_count(others.len() + 1)?;
+    check_count(others.len() + 1, 0)?;
+    ensure!(
+        port.mirrored.is_empty()
+            || others.iter().filter(|it| !it.mirrored.is_empty()).count() < MAX_MIRRORS,
+        "port {name}: there can be {MAX_MIRRORS} mirrors"
+    );
     for earlier @ PortSpec { name: other, .. } in others {
         ensure!(other != name, "port {name} is given twice; give each its own name");
         ensure!(
@@ -188,8 +196,10 @@ pub fn check_new_port(port @ PortSpec { name, .. }: &PortSpec, others: &[PortSpe
     Ok(())
 }
 
-fn check_count(ports: usize) -> Result<()> {
-    let most = PortId::guests().count();
-    ensure!(ports <= most, "{ports} ports are too many; the limit is {most}");
+/// The uplinks beyond the first few take the places of ports.
+pub fn check_count(ports: usize, more_uplinks: usize) -> Result<()> {
+    let most = PortId::guests().count() - more_uplinks;
+    let cause = if more_uplinks > 0 { " with so many uplinks" } else { "" };
+    ensure!(ports <= most, "{ports} ports are too many; the limit is {most}{cause}");
     Ok(())
 }

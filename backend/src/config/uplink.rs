@@ -14,6 +14,8 @@ pub struct UplinkSpec {
     pub mode: UplinkMode,
     pub rate: u64,
     pub flood: u32,
+    /// The size of each PPE's packet rings, unless it is the usual one.
+    pub ring_mib: Option<u32>,
     pub bridge: Option<String>,
     /// The host and the guests reach each other through it.
     pub host: bool,
@@ -38,6 +40,7 @@ impl UplinkSpec {
             mode: UplinkMode::Auto,
             rate: 0,
             flood: DEFAULT_FLOOD,
+            ring_mib: None,
             bridge: None,
             host: false,
             network: None,
@@ -45,13 +48,17 @@ impl UplinkSpec {
     }
 
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
-        match words::known("option", key, &["mode", "rate", "flood", "host", "network", "bridge"])?
-        {
+        match words::known(
+            "option",
+            key,
+            &["mode", "rate", "flood", "host", "network", "bridge", "ring-mib"],
+        )? {
             "mode" => self.mode = Word::read(key, value)?,
             "rate" => self.rate = words::rate(value)?,
             "flood" => self.flood = words::flood(value)?,
             "host" => self.host = Word::read(key, value)?,
             "network" => self.network = words::network_name(value)?,
+            "ring-mib" => self.ring_mib = Some(words::number(key, value, 6..=512)?),
             _ => self.bridge = Some(interface_name(value)?),
         }
         Ok(())
@@ -68,6 +75,7 @@ impl UplinkSpec {
             self.host.then(|| ("host", true.word().into())),
             self.network.clone().map(|network| ("network", network)),
             self.bridge.clone().map(|bridge| ("bridge", bridge)),
+            self.ring_mib.map(|mib| ("ring-mib", mib.to_string())),
         ];
         always.into_iter().chain(given.into_iter().flatten()).collect()
     }

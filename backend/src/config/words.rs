@@ -192,6 +192,39 @@ pub fn show_rate(rate: u64) -> String {
     if rate == 0 { "off".into() } else { format!("{}{unit}", rate / bits) }
 }
 
+const SIZE_UNITS: [(&str, u64); 6] = [
+    ("GiB", 1 << 30),
+    ("GB", 1_000_000_000),
+    ("MiB", 1 << 20),
+    ("MB", 1_000_000),
+    ("KiB", 1 << 10),
+    ("kB", 1000),
+];
+
+/// Bytes, or zero for the default.
+pub fn burst(text: &str) -> Result<u64> {
+    let plain = text.trim().to_lowercase();
+    if plain == "auto" || is_off(text) {
+        return Ok(0);
+    }
+    let (number, unit) = plain.split_at(plain.find(char::is_alphabetic).unwrap_or(plain.len()));
+    let is_it = |name: &str| {
+        name.eq_ignore_ascii_case(unit) || name[..name.len() - 1].eq_ignore_ascii_case(unit)
+    };
+    let size = SIZE_UNITS.into_iter().chain([("B", 1)]).find(|it| is_it(it.0));
+    let bytes = size.zip(number.trim().parse::<f64>().ok()).map(|(it, count)| count * it.1 as f64);
+    let bytes = bytes
+        .with_context(|| format!("burst cannot be {text:?}; give bytes, as in 256KiB or 10MB"))?;
+    ensure!((1500.0..=1e12).contains(&bytes), "burst must be from 1500 bytes to 1000GB, or auto");
+    Ok(bytes.round() as u64)
+}
+
+pub fn show_burst(bytes: u64) -> String {
+    let (unit, size) =
+        SIZE_UNITS.into_iter().find(|it| bytes.is_multiple_of(it.1)).unwrap_or(("B", 1));
+    format!("{}{unit}", bytes / size)
+}
+
 pub fn mac(text: &str) -> Result<[u8; 6]> {
     let groups: Vec<_> = text.trim().split([':', '-', '.']).collect();
     let even = groups.iter().all(|group| {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use tcps_stack::PortId;
 
 use super::member::{Member, Opened, Origin, Wanted};
-use crate::config::{Filters, PortSpec, check_new_port, check_ports};
+use crate::config::{Filters, PortSpec, check_count, check_new_port, check_ports};
 use crate::port::filters::{FilterMaker, PortFilter};
 use crate::port::table::PortTable;
 use crate::socket_file::Access;
@@ -35,14 +35,15 @@ pub struct Change {
 }
 
 impl Change {
+    /// `lent` is how many of the ports' numbers the uplinks need.
     pub fn prepare(
         members: &PortTable<Member>,
-        wanted: Vec<Wanted>,
+        (wanted, lent): (Vec<Wanted>, usize),
         maker: &FilterMaker,
         filters: &Filters,
     ) -> Result<Self> {
         let mut change = Self { leaving: Vec::new(), staying: Vec::new(), coming: Vec::new() };
-        for wanted in without_retiring_in_the_way(wanted)? {
+        for wanted in without_retiring_in_the_way(wanted, lent)? {
             let (spec, name) = (&wanted.spec, &wanted.spec.name);
             let old = members.iter().find(|member| member.port.name == *name);
             // A port that is replaced keeps its filter's connections, as it would over a restart.
@@ -71,13 +72,14 @@ impl Change {
 }
 
 /// A retiring port gives way to any other that needs its name, its socket, its address or its place.
-fn without_retiring_in_the_way(wanted: Vec<Wanted>) -> Result<Vec<Wanted>> {
+fn without_retiring_in_the_way(wanted: Vec<Wanted>, lent: usize) -> Result<Vec<Wanted>> {
     let (retiring, mut kept): (Vec<_>, Vec<_>) =
         wanted.into_iter().partition(|it| it.origin == Origin::Retiring);
     let mut specs: Vec<PortSpec> = kept.iter().map(|it| it.spec.clone()).collect();
+    check_count(specs.len(), lent)?;
     check_ports(&specs)?;
     for port in retiring {
-        if check_new_port(&port.spec, &specs).is_ok() {
+        if check_new_port(&port.spec, &specs).and(check_count(specs.len() + 1, lent)).is_ok() {
             specs.push(port.spec.clone());
             kept.push(port);
         }

@@ -10,12 +10,17 @@ use log::{info, warn};
 use serde::{Deserialize, Serialize};
 use tcps_stack::PortId;
 
+use super::blocked::Blocked;
 use super::change::{Change, Coming, Staying};
+use super::kept::{self, Kept};
 use super::member::{Member, Origin, Wanted, has_filter};
-use super::uplink::Uplink;
+use super::mirrors;
+use super::uplinks::UplinkSet;
+use crate::bills::Bills;
+use crate::config::edit::{self, Edit};
 use crate::config::{Config, Filters, PortSpec, Process, check_filter};
 use crate::port::filters::{FilterMaker, PortFilter};
-use crate::port::handle::{Port, lock};
+use crate::port::handle::{Port, identity, lock};
 use crate::port::table::PortTable;
 use crate::ppe::Engine;
 use crate::state_dir::{NameList, StateDir};
@@ -26,6 +31,7 @@ pub const DRAIN_TIME: Duration = Duration::from_secs(5);
 const DRAIN_STEP: Duration = Duration::from_millis(5);
 /// Starts the error of a change that had begun. Only a PPE that stops answering can cause one.
 pub const UNFINISHED: &str = "the change is unfinished, so make it again";
+const UNSAVED: &str = "the change is made, but will not outlast a restart";
 
 /// What has become of the guest of a port that is removed.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,7 +58,8 @@ pub struct Reload {
 
 pub struct PortManager {
     pub engine: Arc<Engine>,
-    pub uplinks: Arc<[Uplink]>,
+    pub uplinks: Arc<UplinkSet>,
+    pub blocked: Blocked,
     pub process: Process,
     pub state_dir: Option<StateDir>,
     pub started: Instant,
@@ -61,11 +68,13 @@ pub struct PortManager {
     /// Held for the whole of a change. Those who only look need not wait for it.
     members: Mutex<Members>,
     ports: Mutex<Vec<Arc<Port>>>,
+    kept: Mutex<Kept>,
 }
 
 pub struct Members {
     pub table: PortTable<Member>,
     pub filters: Filters,
+    pub bills: Bills,
 }
 
 impl Members {
@@ -77,16 +86,17 @@ impl Members {
 impl PortManager {
     /// The shards must know the members' filters already.
     pub fn new(
-        engine: Engine,
-        uplinks: Vec<Uplink>,
+        (engine, uplinks): (Arc<Engine>, Arc<UplinkSet>),
         process: Process,
-        state_dir: Option<StateDir>,
+        (state_dir, kept, blocked): (Option<StateDir>, Kept, Blocked),
         members: Members,
         maker: FilterMaker,
     ) -> Result<Self> {
         let manager = Self {
-            engine: engine.into(),
-            uplinks: uplinks.into(),
+            engine,
+            uplinks,
+            blocked,
+            kept: kept.into(),
             process,
             state_dir,
             started: Instant::now(),
@@ -95,9 +105,12 @@ impl PortManager {
             members: members.into(),
             ports: Mutex::default(),
         };
-        for member in lock(&manager.members).table.iter_mut() {
+        let mut members = lock(&manager.members);
+        for member in members.table.iter_mut() {
             manager.serve(member, Server::new()?)?;
         }
+        manager.publish(&mut members)?;
+        drop(members);
         Ok(manager)
     }
 
@@ -113,8 +126,13 @@ impl PortManager {
 
     /// Of the ports and the uplinks.
     pub fn names(&self) -> HashMap<PortId, String> {
-        let uplinks = self.uplinks.iter().map(|it| (it.id, it.state().spec.interface.clone()));
+        let uplinks =
+            self.uplinks.all().into_iter().map(|it| (it.id, it.state().spec.interface.clone()));
         uplinks.chain(self.ports().iter().map(|port| (port.id, port.name.clone()))).collect()
+    }
+
+    pub fn kept(&self) -> Kept {
+        lock(&self.kept).clone()
     }
 
     /// Starts or ends the hand-back of one port's connections, or of all. It outlasts a restart.
@@ -123,7 +141,13 @@ impl PortManager {
         let id = name.map(|name| self.port(name)).transpose()?.map(|port| port.id);
         for member in members.table.iter_mut().filter(|it| id.is_none_or(|id| it.port.id == id)) {
             member.port.change(&self.engine, |state| state.drained = drained)?;
-            member.is_drained = drained;
+            if std::mem::replace(&mut member.is_drained, drained) != drained {
+                info!(
+                    "port {} is {}drained",
+                    member.port.name,
+                    if drained { "" } else { "no longer " }
+                );
+            }
         }
         // A drain comes before the directory is wiped or moved, so it must work without one.
         self.save_or_warn(&members);
@@ -152,29 +176,84 @@ impl PortManager {
             self.port(&name).ok().is_none_or(|port| port.state().is_retiring),
             "port {name} exists already; change it with `tcps port set`"
         );
-        check_filter(&spec, &members.filters)?;
-        let wanted = [members.wanted(), vec![Wanted { spec, origin: Origin::Added }]].concat();
+        let new = Wanted::new(&spec, Origin::Added, &self.kept());
+        check_filter(&new.spec, &members.filters)?;
+        let wanted = [members.wanted(), vec![new]].concat();
         self.apply(&mut members, wanted, None)?;
-        info!("port {name} is added");
         self.save(&members)
     }
 
-    pub fn set_port(&self, name: &str, options: &[String]) -> Result<()> {
-        let (mut members, port) = (lock(&self.members), self.port(name)?);
-        let mut spec = port.spec();
-        spec.set_all(options.iter().map(String::as_str))?;
+    /// A change to a port from `tcps port add` becomes a part of that port, unless it is to be `kept`
+    /// for its name.
+    pub fn set_port(&self, name: &str, options: &[String], keeps: bool) -> Result<()> {
+        let (mut members, port, mut kept) = (lock(&self.members), self.port(name)?, self.kept());
+        let (mut spec, mut base) = (port.spec(), port.state().base.clone());
+        let edits = Edit::read_all(options.iter().map(String::as_str))?;
+        edit::apply(&mut spec, &edits).into_iter().next().map_or(Ok(()), Err)?;
         ensure!(
             port.spec().can_become(&spec),
             "mode, queues, vlan, network, user, group and perm are fixed; remove port {name} and add it again"
         );
-        check_filter(&spec, &members.filters)?;
-        let mut wanted = members.wanted();
-        wanted.iter_mut().filter(|it| it.spec.name == name).for_each(|it| it.spec = spec.clone());
-        self.apply(&mut members, wanted, None)?;
-        self.save(&members)
+        if keeps {
+            ensure!(
+                self.state_dir.is_some(),
+                "tcps has no state directory to keep a change in; give it --state-dir"
+            );
+            kept.add(name, &edits)?;
+        } else if !port.state().is_configured {
+            kept.forget_overridden(name, &edits);
+            edit::apply(&mut base, &edits);
+        }
+        self.replace(&mut members, (spec, base), kept)
     }
 
-    pub fn remove_port(&self, name: &str, departure: Departure) -> Result<()> {
+    /// Forgets a port's kept changes, and makes it as its file or `tcps port add` has it.
+    pub fn reset_port(&self, name: &str) -> Result<()> {
+        let (mut members, mut kept) = (lock(&self.members), self.kept());
+        match (kept.forget(name), self.port(name)) {
+            (true, Err(_)) => self.keep(kept),
+            (_, port) => {
+                let base = port?.state().base.clone();
+                self.replace(&mut members, (base.clone(), base), kept)
+            }
+        }
+    }
+
+    /// Gives a port other options, with the `kept` changes that they rest on.
+    fn replace(
+        &self,
+        members: &mut Members,
+        (spec, base): (PortSpec, PortSpec),
+        kept: Kept,
+    ) -> Result<()> {
+        check_filter(&spec, &members.filters)?;
+        let mut wanted = members.wanted();
+        for own in wanted.iter_mut().filter(|it| it.spec.name == spec.name) {
+            *own = Wanted { spec: spec.clone(), base: base.clone(), origin: own.origin };
+        }
+        self.apply(members, wanted, None)?;
+        let saved = self.keep(kept);
+        self.publish(members)?;
+        saved.and(self.save(members))
+    }
+
+    fn keep(&self, kept: Kept) -> Result<()> {
+        let old = std::mem::replace(&mut *lock(&self.kept), kept.clone());
+        let (before, after) = (old.show(), kept.show());
+        for name in before.keys().filter(|&name| !after.contains_key(name)) {
+            info!("port {name} has no kept changes any more");
+        }
+        for (name, edits) in after.iter().filter(|(name, edits)| before.get(*name) != Some(edits)) {
+            info!("port {name} keeps {}", edits.join(","));
+        }
+        let Some(directory) = self.state_dir.as_ref().filter(|_| old != kept) else {
+            return Ok(());
+        };
+        directory.write_lasting(kept::FILE, &kept.to_bytes()?).context(UNSAVED)
+    }
+
+    /// Unless it `may_return`, a port from `tcps port add` takes its kept changes and its bill along.
+    pub fn remove_port(&self, name: &str, departure: Departure, may_return: bool) -> Result<()> {
         let (mut members, port) = (lock(&self.members), self.port(name)?);
         let stays = match departure {
             Departure::Saved => self.has_connections(&port)?,
@@ -188,6 +267,12 @@ impl PortManager {
             info!("port {name} stays until its guest is back or its connections have ended");
         } else {
             self.remove(&mut members, &[port.id], departure)?;
+        }
+        if !may_return && !port.state().is_configured {
+            members.bills.forget(identity(name));
+            let mut kept = self.kept();
+            kept.forget(name);
+            return self.keep(kept).and(self.save(&members));
         }
         self.save(&members)
     }
@@ -220,7 +305,7 @@ impl PortManager {
         self.apply(&mut members, wanted, None)
     }
 
-    /// Makes the configured ports, the filters and the uplinks' live options those of `config`, or
+    /// Makes the configured ports, the filters and the uplinks those of `config`, or
     /// changes nothing. Returns what only a restart can change.
     pub fn reload(&self, config: &Config) -> Result<Vec<String>> {
         let mut members = lock(&self.members);
@@ -229,16 +314,15 @@ impl PortManager {
             old.origin != Origin::Configured
                 && config.ports.iter().all(|it| it.name != old.spec.name)
         });
-        let configured =
-            |spec: &PortSpec| Wanted { spec: spec.clone(), origin: Origin::Configured };
-        wanted.extend(config.ports.iter().map(configured));
+        let kept = self.kept();
+        wanted.extend(config.ports.iter().map(|it| Wanted::new(it, Origin::Configured, &kept)));
         wanted.iter().try_for_each(|port| check_filter(&port.spec, &config.filters))?;
         let is_taken_over = |it: &&Member| {
             it.origin == Origin::Added && config.ports.iter().any(|new| new.name == it.port.name)
         };
         let taken_over: Vec<_> =
             members.table.iter().filter(is_taken_over).map(|it| it.port.name.clone()).collect();
-        self.apply(&mut members, wanted, Some(&config.filters))?;
+        self.apply(&mut members, wanted, Some(config))?;
         for name in taken_over {
             warn!(
                 "port {name} was added by `tcps port add`; from now on it is the configuration's"
@@ -246,15 +330,9 @@ impl PortManager {
         }
         self.save_or_warn(&members);
         let mut needs_restart = self.process.differences(&config.process);
-        for uplink in self.uplinks.iter() {
-            let is_whole = uplink.reload(&self.engine, &config.uplinks).context(UNFINISHED)?;
-            let name = uplink.state().spec.interface.clone();
-            needs_restart.extend((!is_whole).then(|| format!("uplink {name}")));
-        }
-        let is_new =
-            |name: &&String| self.uplinks.iter().all(|it| it.state().spec.interface != **name);
-        let new = config.uplinks.iter().map(|spec| &spec.interface).filter(is_new);
-        needs_restart.extend(new.map(|name| format!("uplink {name}")));
+        let left = self.uplinks.reload(&self.engine, &mut members.table, &config.uplinks);
+        needs_restart.extend(left.context(UNFINISHED)?);
+        self.publish(&mut members).context(UNFINISHED)?;
         Ok(needs_restart)
     }
 
@@ -290,17 +368,24 @@ impl PortManager {
             || self.terminated(std::slice::from_ref(port))? > 0)
     }
 
-    /// Makes the ports those that are `wanted`, perhaps with new `filters`.
+    /// Makes the ports those that are `wanted`, perhaps for a new `config`.
     fn apply(
         &self,
         members: &mut Members,
         wanted: Vec<Wanted>,
-        filters: Option<&Filters>,
+        config: Option<&Config>,
     ) -> Result<()> {
-        let filters = filters.unwrap_or(&members.filters).clone();
-        let change = Change::prepare(&members.table, wanted, &self.maker, &filters);
+        let filters = config.map_or(&members.filters, |it| &it.filters).clone();
+        let lent =
+            config.map_or(0, |it| self.uplinks.lent_for(&it.uplinks)).max(members.table.lent());
+        let change = Change::prepare(&members.table, (wanted, lent), &self.maker, &filters);
         // A PPE that is stuck would stop the change halfway.
         let outcome = self.engine.each(|_| ()).and(change).and_then(|change| {
+            for (name, new) in &filters {
+                if members.filters.get(name).is_some_and(|old| old != new) {
+                    info!("filter {name} is changed");
+                }
+            }
             members.filters = filters;
             self.commit(members, change).context(UNFINISHED)
         });
@@ -315,16 +400,33 @@ impl PortManager {
             let member = member.context("a port has gone")?;
             member.origin = wanted.origin;
             member.port.state().is_retiring = wanted.origin == Origin::Retiring;
+            member.port.state().base = wanted.base;
+            let old = member.port.spec();
+            for (key, [old, new]) in wanted.spec.differences(&old) {
+                info!("port {} is changed: {key}={new}, was {old}", member.port.name);
+            }
             member.port.update(&self.engine, wanted.spec, filter)?;
         }
         for Coming { mut opened, filter, server, is_drained } in change.coming {
             opened.listen();
-            let member = opened.enter(&mut members.table, |_| true)?;
+            let member = opened.enter(&mut members.table, &members.bills, |_| true)?;
             member.is_drained = is_drained;
             member.port.update(&self.engine, member.port.spec(), filter)?;
             self.serve(member, server)?;
+            info!("port {} is added", member.port.name);
         }
-        Ok(())
+        self.publish(members)
+    }
+
+    /// Brings what rests on all ports up to date: the mirrors, and what a report says of each port's source.
+    fn publish(&self, members: &mut Members) -> Result<()> {
+        let kept = self.kept();
+        for member in members.table.iter() {
+            let mut state = member.port.state();
+            state.kept = kept.try_over(&state.base).0;
+            state.is_configured = member.origin == Origin::Configured;
+        }
+        mirrors::update(&self.engine, members.table.iter_mut(), &self.names())
     }
 
     fn serve(&self, member: &mut Member, server: Server) -> Result<()> {
@@ -361,7 +463,7 @@ impl PortManager {
                 false => self.engine.each(move |shard| shard.send_after_guest(id))?,
             };
             let member = members.table.iter_mut().find(|member| member.port.id == id);
-            member.map(Member::close).transpose()?;
+            member.map(|it| it.close().and(mirrors::end(&self.engine, it))).transpose()?;
             lock(&self.ports).retain(|port| port.id != id);
             self.engine.each(move |shard| shard.remove(id))?;
             members.table.remove(id).inspect(|it| info!("port {} is removed", it.port.name));
@@ -376,12 +478,12 @@ impl PortManager {
         };
         let added = members.table.iter().filter(|member| member.origin != Origin::Configured);
         let saved = directory
-            .save_added_ports(added.map(|member| member.port.spec()).collect())
+            .save_added_ports(added.map(|member| member.port.state().base.clone()).collect())
             .and_then(|()| directory.save_names(NameList::Drained, names(|it| it.is_drained)))
             .and_then(|()| {
                 directory.save_names(NameList::Retiring, names(|it| it.origin == Origin::Retiring))
             });
-        saved.context("the change is made, but will not outlast a restart")
+        saved.context(UNSAVED)
     }
 
     fn save_or_warn(&self, members: &Members) {

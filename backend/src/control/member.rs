@@ -7,9 +7,11 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result, anyhow};
 use tcps_stack::PortId;
 
+use super::kept::Kept;
 use super::network::Network;
+use crate::bills::Bills;
 use crate::config::PortSpec;
-use crate::port::handle::{Port, Signals};
+use crate::port::handle::{Port, Signals, identity};
 use crate::port::table::PortTable;
 use crate::ppe::Engine;
 use crate::socket_file::{self, Listening};
@@ -29,7 +31,15 @@ pub enum Origin {
 #[derive(Clone)]
 pub struct Wanted {
     pub spec: PortSpec,
+    /// As its file or `tcps port add` has it.
+    pub base: PortSpec,
     pub origin: Origin,
+}
+
+impl Wanted {
+    pub fn new(base: &PortSpec, origin: Origin, kept: &Kept) -> Self {
+        Self { spec: kept.over(base), base: base.clone(), origin }
+    }
 }
 
 /// A port that has its descriptors, and no number yet.
@@ -67,17 +77,29 @@ impl Opened {
     }
 
     /// Gives it a number that `is_allowed`.
-    pub fn enter(
+    pub fn enter<'m>(
         self,
-        members: &mut PortTable<Member>,
+        members: &'m mut PortTable<Member>,
+        bills: &Bills,
         is_allowed: impl Fn(PortId) -> bool,
-    ) -> Result<&mut Member> {
-        let Self { wanted: Wanted { spec, origin }, signals, socket } = self;
+    ) -> Result<&'m mut Member> {
+        let Self { wanted: Wanted { spec, base, origin }, signals, socket } = self;
+        let others: Vec<_> = members.iter().map(|it| identity(&it.port.name)).collect();
+        let bill = bills.of(identity(&spec.name), &others);
         let network = Network::join(spec.network.as_deref())?;
         members.insert(is_allowed, |number| {
-            let port = Arc::new(Port::new(number, spec, network.number, signals));
+            let port = Arc::new(Port::new(number, spec, (network.number, bill), signals));
+            port.state().base = base;
             let listener = port.take_socket(socket).ok().flatten();
-            Member { port, origin, is_drained: false, listener, thread: None, _network: network }
+            Member {
+                port,
+                origin,
+                is_drained: false,
+                is_mirror: false,
+                listener,
+                thread: None,
+                _network: network,
+            }
         })
     }
 }
@@ -87,6 +109,8 @@ pub struct Member {
     pub origin: Origin,
     /// By the operator, which outlasts a restart.
     pub is_drained: bool,
+    /// The shards make copies for it.
+    pub is_mirror: bool,
     /// The first until it is served, and the second from then on.
     listener: Option<UnixListener>,
     thread: Option<JoinHandle<()>>,
@@ -95,7 +119,8 @@ pub struct Member {
 
 impl Member {
     pub fn wanted(&self) -> Wanted {
-        Wanted { spec: self.port.spec(), origin: self.origin }
+        let state = self.port.state();
+        Wanted { spec: state.spec.clone(), base: state.base.clone(), origin: self.origin }
     }
 
     /// Lets its VMM in.
@@ -115,5 +140,5 @@ impl Member {
 
 /// Whether the member of this name has a filter.
 pub fn has_filter(members: &PortTable<Member>, name: &str) -> bool {
-    members.iter().any(|it| it.port.name == name && it.port.state().spec.filter.is_some())
+    members.iter().any(|it| it.port.name == name && !it.port.state().spec.filters.is_empty())
 }

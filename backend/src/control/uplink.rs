@@ -3,7 +3,7 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Result, anyhow};
-use log::warn;
+use log::{info, warn};
 use tcps_stack::{Membership, PortConfig, PortId};
 
 use super::network::Network;
@@ -15,6 +15,8 @@ use crate::dev::host_path::HostPath;
 use crate::dev::interface::{Interface, Mtu};
 use crate::dev::queue::Device;
 use crate::dev::{af_xdp, netlink, tap};
+use crate::port::handle::identity;
+use crate::port::table::Number;
 use crate::ppe::Engine;
 
 /// Why a ring stops.
@@ -30,8 +32,6 @@ pub struct Uplink {
     pub mtu: Mtu,
     shards: usize,
     state: Mutex<State>,
-    /// Held while the shards are told, so that they end up with the latest settings.
-    configuring: Mutex<()>,
 }
 
 pub struct State {
@@ -76,8 +76,9 @@ impl State {
 }
 
 impl Uplink {
-    /// One that cannot be opened has no devices, and is tried again once it is watched.
-    pub fn open(id: PortId, spec: &UplinkSpec, shards: usize) -> Result<(Self, Devices)> {
+    /// One that cannot be opened has no devices, and is tried again once it is watched. It must
+    /// be [numbered](Self::numbered) before it is used.
+    pub fn open(spec: &UplinkSpec, shards: usize) -> Result<(Self, Devices)> {
         let network = Network::join(spec.network.as_deref())?;
         let state = State {
             spec: spec.clone(),
@@ -87,14 +88,8 @@ impl Uplink {
             stalls: 0,
             stations: Vec::new(),
         };
-        let uplink = Self {
-            id,
-            network,
-            mtu: Mtu::default(),
-            shards,
-            state: state.into(),
-            configuring: Mutex::default(),
-        };
+        let uplink =
+            Self { id: PortId::GONE, network, mtu: Mtu::default(), shards, state: state.into() };
         let opened = uplink.open_link(&uplink.state(), spec.mode);
         uplink.state().error = opened.as_ref().err().map(|error| format!("{error:#}"));
         let (link, devices) = opened.ok().unzip();
@@ -103,6 +98,12 @@ impl Uplink {
         }
         uplink.state().link = link;
         Ok((uplink, devices.unwrap_or_default()))
+    }
+
+    pub fn numbered(self, number: Number) -> Self {
+        let uplink = Self { id: number.into(), ..self };
+        uplink.state().link.iter().for_each(|link| uplink.steer(link, &[], &[]));
+        uplink
     }
 
     /// Fails if it could not be opened.
@@ -130,34 +131,56 @@ impl Uplink {
         let own = state.link.as_ref().and_then(|it| netlink::most_segments(it.interface.index()));
         let mut membership = Membership::default();
         membership.network = self.network.number;
+        membership.is_uplink = true;
+        // No port's name has a slash.
+        let identity = identity(&format!("uplink/{}", state.spec.interface));
         Settings {
             membership,
             weight: 1,
-            rate,
+            rates: [rate; 2],
             nic_segments: Some(own.unwrap_or(u32::MAX)),
-            stack: PortConfig { flood, ..PortConfig::default() },
+            stack: PortConfig { identity, flood, ..PortConfig::default() },
             ..Settings::default()
         }
     }
 
     /// Tells the shards of its settings.
     pub fn configure(&self, engine: &Engine) -> Result<()> {
-        let _in_order = self.configuring.lock().unwrap_or_else(PoisonError::into_inner);
         let (id, settings) = (self.id, self.settings());
         engine.each(move |shard| shard.configure(id, settings)).map(drop)
     }
 
-    /// Takes on the live options that `specs` have for it. Returns whether it is then as they say.
-    pub fn reload(&self, engine: &Engine, specs: &[UplinkSpec]) -> Result<bool> {
+    /// Whether it would keep its number and its flows.
+    pub fn can_become(&self, new: &UplinkSpec) -> bool {
+        let spec = &self.state().spec;
+        (&spec.interface, &spec.network) == (&new.interface, &new.network)
+    }
+
+    /// Takes on the options that need no new devices.
+    pub fn take_limits(&self, engine: &Engine, new: &UplinkSpec) -> Result<()> {
         let mut state = self.state();
-        let Some(new) = specs.iter().find(|spec| spec.interface == state.spec.interface) else {
-            return Ok(false);
-        };
+        if (state.spec.rate, state.spec.flood) != (new.rate, new.flood) {
+            let options: Vec<_> =
+                new.options().iter().map(|(key, value)| format!("{key}={value}")).collect();
+            info!("uplink {} is changed: {}", new.interface, options.join(","));
+        }
         state.spec.rate = new.rate;
         state.spec.flood = new.flood;
-        let is_whole = state.spec == *new;
         drop(state);
-        self.configure(engine).map(|()| is_whole)
+        self.configure(engine)
+    }
+
+    /// Takes on all options. If any needs new devices, it is left for its watch to open again.
+    pub fn reload(&self, engine: &Engine, new: &UplinkSpec) -> Result<()> {
+        self.take_limits(engine, new)?;
+        let mut state = self.state();
+        if state.spec != *new {
+            info!("uplink {} is closed for its new options", new.interface);
+            engine.detach(self.id)?;
+            state.link = None;
+            state.spec = new.clone();
+        }
+        Ok(())
     }
 
     /// Has the kernel bring the frames for a guest's address to the shard that serves them.
@@ -195,6 +218,7 @@ impl Uplink {
     pub fn close(&self, engine: &Engine) -> Result<()> {
         let mut state = self.state();
         (state.link, state.is_closed) = (None, true);
+        drop(state);
         engine.detach(self.id).map(drop)
     }
 }
@@ -240,7 +264,9 @@ fn open(
         warn!("uplink {}: the host cannot reach its guests: {error:#}", spec.interface);
     }
     let host = link.host.as_ref().and_then(|host| host.as_ref().ok());
-    let (group, sockets) = af_packet::open_group(&link.interface, in_rings, mtu, shards, host)?;
+    let ring_mib = spec.ring_mib.unwrap_or(af_packet::RING_MIB);
+    let (group, sockets) =
+        af_packet::open_group(&link.interface, in_rings, mtu, (shards, ring_mib), host)?;
     if shards > 1 {
         link.steering = Steering::Fanout(group);
     }

@@ -1,6 +1,7 @@
 //! Follows the uplinks' interfaces: their carrier, their limits, their rings, and their going and coming back.
 
 use std::io::Read;
+use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::thread;
@@ -11,7 +12,8 @@ use log::{info, warn};
 use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Socket, Type};
 
-use super::uplink::{NO_HEADER, Uplink};
+use super::uplink::{NO_HEADER, State, Uplink};
+use super::uplinks::UplinkSet;
 use crate::config::{UplinkMode, Word};
 use crate::dev::af_packet::StallWatch;
 use crate::dev::interface::Interface;
@@ -25,24 +27,44 @@ const RING_CHECK: Duration = Duration::from_millis(100);
 /// A bridge that has just been made gets this long for its own ports, whose address a TAP then takes.
 const BRIDGE_SETTLING_TIME: Duration = Duration::from_secs(1);
 
-pub fn watch(uplinks: Arc<[Uplink]>, engine: Arc<Engine>) -> Result<()> {
+pub fn watch(uplinks: Arc<UplinkSet>, engine: Arc<Engine>) -> Result<()> {
     let mut events =
         Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(libc::NETLINK_ROUTE.into()))?;
     bind(events.as_raw_fd(), &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32))?;
     events.set_read_timeout(Some(RING_CHECK))?;
     thread::Builder::new().name("uplinks".into()).spawn(move || {
-        let mut known: Vec<_> = uplinks.iter().map(Known::new).collect();
+        let mut known: Vec<(Arc<Uplink>, Known)> = Vec::new();
         loop {
-            uplinks
-                .iter()
-                .zip(&mut known)
-                .for_each(|(uplink, known)| known.update(uplink, &engine));
+            let all = uplinks.all();
+            known.retain(|(uplink, _)| all.iter().any(|it| Arc::ptr_eq(it, uplink)));
+            // A new one comes last.
+            known.extend(all[known.len()..].iter().map(|it| (it.clone(), Known::new(it))));
+            drop(all);
+            for (uplink, known) in &mut known {
+                let _changing = uplinks.lock();
+                known.update(uplink, &engine);
+            }
             let start = Instant::now();
             loop {
                 // An event only says that it is time to look, so one that is lost does no harm.
-                let has_event = events.read(&mut [0; 64]).is_ok();
-                let stalled = uplinks.iter().filter(|it| close_if_stalled(it, &engine)).count();
-                if has_event || stalled > 0 || start.elapsed() >= RETRY {
+                let mut has_event = events.read(&mut [0; 64]).is_ok();
+                while has_event
+                    && events
+                        .recv_with_flags(&mut [MaybeUninit::uninit(); 64], libc::MSG_DONTWAIT)
+                        .is_ok()
+                {}
+                let (_changing, all) = (uplinks.lock(), uplinks.all());
+                has_event |= all.iter().filter(|it| close_if_stalled(it, &engine)).count() > 0;
+                let is_same =
+                    all.iter().map(Arc::as_ptr).eq(known.iter().map(|it| Arc::as_ptr(&it.0)));
+                let awaits_opening = |it: &Arc<Uplink>| {
+                    matches!(*it.state(), State { link: None, error: None, is_closed: false, .. })
+                };
+                if has_event
+                    || !is_same
+                    || all.iter().any(awaits_opening)
+                    || start.elapsed() >= RETRY
+                {
                     break;
                 }
             }
@@ -65,6 +87,9 @@ impl Known {
     }
 
     fn update(&mut self, uplink: &Uplink, engine: &Engine) {
+        if uplink.state().is_closed {
+            return;
+        }
         let bridge = bridge_of(uplink);
         if std::mem::replace(&mut self.bridge, bridge) != bridge && bridge.is_some() {
             thread::sleep(BRIDGE_SETTLING_TIME);
@@ -112,9 +137,6 @@ fn bridge_of(uplink: &Uplink) -> Option<u32> {
 
 fn follow(uplink: &Uplink, engine: &Engine) -> Result<()> {
     let mut state = uplink.state();
-    if state.is_closed {
-        return Ok(());
-    }
     let (spec, found) = (state.spec.clone(), Interface::find(&state.spec.interface));
     let too_large = found.as_ref().is_ok_and(|now| now.mtu > af_xdp::MAX_MTU);
     if let Some(link) = &mut state.link {

@@ -9,7 +9,7 @@
 use tcps_sched::{AcceptQueue, Guard, QueueId, Window};
 use tcps_stack::{
     BOUND_SOCKETS, DropReason, Frame, Instant, MAX_PORTS, Micros, PortId, Route, SharedQueue, Sign,
-    Socket, flow_hash,
+    Socket, Uplinks, flow_hash,
 };
 
 use super::queues::{self, Queues};
@@ -56,10 +56,10 @@ fn slot(guest: PortId, hash: u32) -> usize {
 
 /// The listener of a SYN from the wire.
 #[inline]
-pub fn listener_of(route: &Route) -> Option<Option<u8>> {
+pub fn listener_of(route: &Route, uplinks: &Uplinks) -> Option<Option<u8>> {
     match route.socket {
         Socket::Listener(number) => Some(Some(number)),
-        Socket::Shared(SharedQueue::Listener) if route.ingress.is_uplink() => Some(None),
+        Socket::Shared(SharedQueue::Listener) if uplinks.contains(route.ingress) => Some(None),
         _ => None,
     }
 }
@@ -85,11 +85,11 @@ impl Admitter {
     pub fn check(
         &mut self,
         now: Instant,
-        route: &Route,
+        (route, uplinks): (&Route, &Uplinks),
         frame: &Frame,
         arrived: Instant,
     ) -> Option<Result<(), DropReason>> {
-        let Some(listener) = listener_of(route) else { return Some(Ok(())) };
+        let Some(listener) = listener_of(route, uplinks) else { return Some(Ok(())) };
         match self.modes[route.owner.index()] {
             Admission::On if now >= arrived + REPEAT_TIME => Some(Err(DropReason::Admission)),
             Admission::On | Admission::Off => Some(Ok(())),

@@ -29,7 +29,7 @@ use super::stats::Stats;
 use super::tx::Tx;
 use super::vector::Vector;
 use crate::dev::held::Held;
-use crate::dev::queue::Envelope;
+use crate::dev::queue::{Envelope, Outgoing};
 use crate::dev::span::{Span, Spans};
 
 /// What the stage works on, for one turn.
@@ -81,7 +81,12 @@ impl Classifier<'_> {
                 return Taken::none(Line::of_port(port), 1);
             }
             Err(reason) => {
-                stats.on_dropped(port, reason, 1);
+                stats.on_dropped(
+                    self.now,
+                    port,
+                    reason,
+                    &Outgoing { offload: Offload::NONE, head: &[], body: bytes },
+                );
                 let has_bad_header = reason == DropReason::BadOffload;
                 return Taken { has_bad_header, ..Taken::none(Line::of_port(port), 1) };
             }
@@ -92,7 +97,7 @@ impl Classifier<'_> {
         if run.route.target != Target::Flood && port != PortId::GONE {
             run.count += count_followers(&run.frame, burst.held, number);
         }
-        let (count, line) = (run.count, Line::of(&run.route));
+        let (count, line) = (run.count, Line::of(&run.route, self.stack.uplinks()));
         let verdict = match run.place {
             _ if port == PortId::GONE => Ok(()),
             Place::Ring(_) => self.stack.filter(self.now, &run.route, &run.frame),
@@ -100,11 +105,12 @@ impl Classifier<'_> {
         };
         if let Err((refuser, reason)) = verdict {
             match fragment_of(&self.packets.get(id).frame) {
-                Some((datagram, false)) if count == 1 => {
+                Some((datagram, false)) if count == 1 && reason == DropReason::Filtered => {
                     self.keep_early(Early { run: id, datagram, refuser }, burst.held, stats);
                 }
                 _ => {
-                    stats.on_dropped(refuser, reason, count);
+                    let run = (&*self.packets, id, Some(burst.held));
+                    stats.on_dropped_run(self.now, (refuser, reason), run, 0..count);
                     self.packets.remove(id);
                 }
             }
@@ -121,7 +127,7 @@ impl Classifier<'_> {
         }
         let is_in_ring = matches!(run.place, Place::Ring(_));
         let fragment = self.early.may_have_any().then(|| fragment_of(&run.frame)).flatten();
-        let is_queued = self.enqueue(id, stats);
+        let is_queued = self.enqueue(id, Some(burst.held), stats);
         if let Some((datagram, true)) = fragment {
             self.release_early(line.payer, datagram, stats);
         }
@@ -131,7 +137,7 @@ impl Classifier<'_> {
     /// Drops the fragments whose first one has not come.
     #[inline]
     pub fn expire_early(&mut self, stats: &mut Stats) {
-        self.early.expire(self.now, |early| drop_early(self.packets, early, stats));
+        self.early.expire(self.now, |early| drop_early(self.now, self.packets, early, stats));
     }
 
     /// Takes a short frame as if a port had sent it.
@@ -140,9 +146,12 @@ impl Classifier<'_> {
         match self.admit(port, place, Span::from(&frame[..]).into(), Offload::NONE) {
             Ok(id) => {
                 self.sort(id);
-                self.enqueue(id, stats);
+                self.enqueue(id, None, stats);
             }
-            Err(reason) => stats.on_dropped(port, reason, 1),
+            Err(reason) => {
+                let frame = Outgoing { offload: Offload::NONE, head: frame, body: Spans::EMPTY };
+                stats.on_dropped(self.now, port, reason, &frame);
+            }
         }
     }
 
@@ -198,16 +207,17 @@ impl Classifier<'_> {
     #[cold]
     fn keep_early(&mut self, early: Early, held: &Held, stats: &mut Stats) {
         let run = self.packets.get(early.run);
-        let line = Line::of(&run.route);
+        let line = Line::of(&run.route, self.stack.uplinks());
         run.line = line;
         if self.packets.places.left(line) == 0 {
-            stats.on_dropped(early.refuser, DropReason::Filtered, 1);
+            let run = (&*self.packets, early.run, Some(held));
+            stats.on_dropped_run(self.now, (early.refuser, DropReason::Filtered), run, 0..1);
             return self.packets.remove(early.run);
         }
         self.packets.places.take(line, 1);
         self.packets.park(early.run, held);
         if let Some(oldest) = self.early.add(self.now, line.payer, early) {
-            drop_early(self.packets, oldest, stats);
+            drop_early(self.now, self.packets, oldest, stats);
         }
     }
 
@@ -218,11 +228,11 @@ impl Classifier<'_> {
             let run = self.packets.get(early.run);
             let (line, is_lost) = (run.line, matches!(run.place, Place::Lost(_)));
             if is_lost || self.filter_copy(early.run).is_err() {
-                drop_early(self.packets, early, stats);
+                drop_early(self.now, self.packets, early, stats);
             } else {
                 self.packets.places.give_back(line, 1);
                 self.sort(early.run);
-                self.enqueue(early.run, stats);
+                self.enqueue(early.run, None, stats);
             }
         }
     }
@@ -243,7 +253,8 @@ impl Classifier<'_> {
                 self.stack.restore(route.ingress, tag, &mut run.frame);
                 run.route = route;
             }
-            Envelope::Deliver { to } => {
+            Envelope::Deliver { source, to } => {
+                run.route.ingress = source;
                 self.stack.restore(to, tag, &mut run.frame);
                 (run.route.target, run.route.owner) = (Target::Port(to), to);
                 (run.route.sign, run.stage) = (None, Stage::Delivery);
@@ -266,7 +277,7 @@ impl Classifier<'_> {
         if run.stage != Stage::Admitted {
             return;
         }
-        self.reversals.observe(&run.route, &run.frame);
+        self.reversals.observe(&run.route, &run.frame, self.stack.uplinks());
         if self.queues.sorts_early() && !matches!(run.route.socket, Socket::Elsewhere(_)) {
             self.stack.sort_run(self.now, &mut run.route, &run.frame, run.count);
             run.stage = Stage::Sorted;
@@ -291,7 +302,7 @@ impl Classifier<'_> {
             self.send_vector(burst.held, stats, meter);
         }
         let run = self.packets.peek(id);
-        let most = if to.is_uplink() { self.most_for_wire } else { u32::MAX };
+        let most = if self.tx[to].is_uplink { self.most_for_wire } else { u32::MAX };
         let is_light = !burst.is_backlog
             && self.vector.in_burst < most
             && run.stage == Stage::Sorted
@@ -303,8 +314,10 @@ impl Classifier<'_> {
         // Only the scheduler can keep the weights where the wire has a part, since its ring cannot be barred.
         let places = &self.packets.places;
         let must_compete = (!burst.is_lossless || places.has_any_from_wire()) && self.has_backlog;
-        let is_behind =
-            || places.has_any(Line::of(&run.route)) || self.queues.has_control(&run.route);
+        let is_behind = || {
+            places.has_any(Line::of(&run.route, self.stack.uplinks()))
+                || self.queues.has_control(self.stack, &run.route)
+        };
         if is_light && (must_compete || is_behind()) {
             self.vector.defer();
             return false;
@@ -329,7 +342,7 @@ impl Classifier<'_> {
         for id in self.vector.send(self.packets, held, output) {
             let run = self.packets.get(id);
             run.stage = Stage::Handled;
-            if self.enqueue(id, stats) {
+            if self.enqueue(id, Some(held), stats) {
                 self.packets.park(id, held);
             }
         }
@@ -337,11 +350,11 @@ impl Classifier<'_> {
 
     /// Adds as much of a run to its queue as there is room for. Returns whether that is any.
     #[inline]
-    fn enqueue(&mut self, id: RunId, stats: &mut Stats) -> bool {
+    fn enqueue(&mut self, id: RunId, held: Option<&Held>, stats: &mut Stats) -> bool {
         let run = self.packets.get(id);
         run.rest_stage = run.stage;
         let (owner, count) = (run.route.owner, run.count);
-        let line = Line::of(&run.route);
+        let line = Line::of(&run.route, self.stack.uplinks());
         // A guest's ring is slowed down by the PPE, so its frames pile up only behind their destination.
         let room = match line.payer == line.to || self.queues.is_awaited(Resource::To(line.to)) {
             true => self.packets.places.left(line),
@@ -353,7 +366,9 @@ impl Classifier<'_> {
             Stage::Delivery => self.queues.enqueue_output(owner, id, run, most),
             _ => self.queues.enqueue(self.stack, id, run, most),
         };
-        if self.tx[owner].is_shaped && admission::listener_of(&run.route).is_some() {
+        if self.tx[owner].is_shaped
+            && admission::listener_of(&run.route, self.stack.uplinks()).is_some()
+        {
             let waits_for_rate =
                 self.queues.is_awaited(Resource::To(owner)) && self.tx[owner].has_room();
             self.queues.weigh_listener(run.queue, waits_for_rate);
@@ -362,7 +377,8 @@ impl Classifier<'_> {
         (run.count, run.line) = (queued, line);
         self.packets.places.take(line, queued.into());
         if queued < count {
-            stats.on_dropped(owner, DropReason::QueueFull, count - queued);
+            let run = (&*self.packets, id, held);
+            stats.on_dropped_run(self.now, (owner, DropReason::QueueFull), run, queued..count);
         }
         if queued == 0 {
             self.packets.remove(id);
@@ -380,7 +396,7 @@ impl Classifier<'_> {
             self.shared.tell(Event::Flap(flap));
         }
         if let Some(&mac) = run.frame.head()[6..].first_chunk()
-            && !port.is_uplink()
+            && !self.tx[port].is_uplink
             && self.shared.wants_stations.load(Relaxed)
         {
             self.shared.tell(Event::Station(port, mac));
@@ -388,11 +404,16 @@ impl Classifier<'_> {
     }
 }
 
-fn drop_early(packets: &mut Packets, early: Early, stats: &mut Stats) {
+fn drop_early(now: Instant, packets: &mut Packets, early: Early, stats: &mut Stats) {
     let line = packets.get(early.run).line;
     packets.places.give_back(line, 1);
+    stats.on_dropped_run(
+        now,
+        (early.refuser, DropReason::Filtered),
+        (packets, early.run, None),
+        0..1,
+    );
     packets.remove(early.run);
-    stats.on_dropped(early.refuser, DropReason::Filtered, 1);
 }
 
 /// How many of the frames behind `first`, which has this number, belong to its run.

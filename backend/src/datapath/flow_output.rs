@@ -4,7 +4,9 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::AtomicU8;
 
 use arrayvec::ArrayVec;
-use tcps_stack::{Full, HEAD_LEN, Links, MAX_GUEST_PIECES, MAX_PIECES, Micros, Offload, PortId};
+use tcps_stack::{
+    DropReason, Full, HEAD_LEN, Links, MAX_GUEST_PIECES, MAX_PIECES, Micros, Offload, PortId,
+};
 
 use super::large_frames::Sender;
 use super::output::Output;
@@ -22,6 +24,8 @@ pub struct FlowOutput<'o, 's> {
     gap: Micros,
     /// Its frames count as its guest's, which sends none itself.
     pub is_on_rings: bool,
+    /// Why its frames are dropped, if they are.
+    pub barrier: Option<DropReason>,
     /// What has stopped it, by leg.
     pub blocked: [Option<Resource>; 2],
 }
@@ -29,7 +33,7 @@ pub struct FlowOutput<'o, 's> {
 impl<'o, 's> FlowOutput<'o, 's> {
     #[inline]
     pub fn new(output: &'o mut Output<'s>, (ports, tag): ([PortId; 2], u16)) -> Self {
-        Self { output, ports, tag, gap: 0, is_on_rings: false, blocked: [None; 2] }
+        Self { output, ports, tag, gap: 0, is_on_rings: false, barrier: None, blocked: [None; 2] }
     }
 
     fn source(&self, to: PortId) -> PortId {
@@ -39,10 +43,15 @@ impl<'o, 's> FlowOutput<'o, 's> {
     /// The port must accept the frame as it is.
     #[inline]
     fn put(&mut self, to: PortId, frame: Outgoing) -> Result<(), Full> {
+        if let Some(reason) = self.barrier {
+            self.output.stats.on_dropped(self.output.now, self.ports[0], reason, &frame);
+            return Ok(());
+        }
         let (from, gap) = (Some(self.source(to)), std::mem::take(&mut self.gap));
+        let source = if to == self.ports[0] { PortId::GONE } else { self.ports[0] };
         // An ACK goes ahead of the queues that wait. It is paid for all the same.
         let goes_ahead = frame.body.len() == 0 || self.output.tx[self.ports[0]].hurries;
-        let batch = Batch { to, tag: self.tag, gap, frames: &[frame] };
+        let batch = Batch { source, to, tag: self.tag, gap, frames: &[frame] };
         let allowed = if goes_ahead { Ok(()) } else { self.output.check(from, to) };
         match allowed.and_then(|()| self.output.put_as(from, Some(Sender::Stack), batch)) {
             Ok(_) if self.is_on_rings => {

@@ -10,7 +10,7 @@
 //! A sender can make a guest drop its large frames and take its plain ones. So each [`Sender`] is
 //! watched by itself, and only its own frames are cut for what it has shown.
 
-use tcps_stack::{GsoKind, Instant, MAX_PORTS, Micros, PortId, Target};
+use tcps_stack::{GsoKind, Instant, MAX_PORTS, Micros, PortId};
 
 use crate::dev::queue::Outgoing;
 
@@ -30,7 +30,8 @@ pub enum Sender {
     /// tcps itself, on a terminated connection.
     Stack,
     /// The uplinks count as one.
-    Port(PortId),
+    Wire,
+    Guest(PortId),
 }
 
 impl Sender {
@@ -38,8 +39,8 @@ impl Sender {
     fn index(self) -> usize {
         match self {
             Self::Stack => 0,
-            Self::Port(port) if port.is_uplink() => 1,
-            Self::Port(guest) => guest.index(),
+            Self::Wire => 1,
+            Self::Guest(guest) => guest.index(),
         }
     }
 }
@@ -120,13 +121,12 @@ impl LargeFrames {
     /// Notes a frame from the guest. If that changes whether it gets large frames from the wire, returns
     /// whether it does.
     #[inline]
-    pub fn on_received(&mut self, now: Instant, to: Target, head: &[u8]) -> Option<bool> {
-        let Target::Port(to) = to else { return None };
+    pub fn on_received(&mut self, now: Instant, to: Sender, head: &[u8]) -> Option<bool> {
         let mut show =
             |sender: Sender| self.watches.get_mut(sender.index())?.on_received(now, head);
-        match to.is_uplink() {
-            true => show(Sender::Stack).or(show(Sender::Port(to))),
-            false => show(Sender::Port(to)).and(None),
+        match to {
+            Sender::Guest(_) => show(to).and(None),
+            _ => show(Sender::Stack).or(show(to)),
         }
     }
 }

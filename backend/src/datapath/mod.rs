@@ -10,13 +10,14 @@
 //! nothing but the atomics of [`SharedState`] and the [`handoff`] rings.
 
 mod admission;
-pub mod capture;
+pub mod bill;
 mod classify;
 mod early_fragments;
 mod flow_output;
 mod handoff;
 mod large_frames;
 mod meter;
+pub mod mirrors;
 mod modules;
 mod output;
 mod packet;
@@ -29,6 +30,8 @@ mod rx;
 mod shaper;
 pub mod shared;
 pub mod stats;
+pub mod talkers;
+pub mod taps;
 mod tx;
 mod vector;
 
@@ -48,11 +51,12 @@ use tcps_stack::{
 use crate::config::{Admission, Policy};
 use crate::dev::queue::{Device, Fault};
 use admission::Admitter;
-use capture::Capture;
+use bill::Bill;
 use classify::Classifier;
 use early_fragments::EarlyFragments;
 use flow_output::FlowOutput;
 use meter::Meter;
+use mirrors::{Mirror, Mirrors};
 use modules::Modules;
 use output::{Budget, Output};
 use packet::{MAX_RUN_LEN, Packets};
@@ -62,7 +66,9 @@ use resource::Resource;
 use reversals::Reversals;
 use rx::{Rx, Source};
 use shared::SharedState;
-use stats::{FlowRow, ShardStats, Stats, Traffic, Wait};
+use stats::{FlowRow, Party, ShardStats, Stats, Wait};
+use talkers::Talker;
+use taps::{Purpose, Tap, Taps};
 use tx::{Sink, Tx};
 use vector::Vector;
 
@@ -80,8 +86,11 @@ const RETRY: (Micros, Micros) = (50, 10_000);
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
     pub weight: u32,
-    /// Bits a second in each direction, or zero for no cap.
-    pub rate: u64,
+    /// Bits a second to it and from it, or zero for no cap.
+    pub rates: [u64; 2],
+    /// The bytes that may pass at once after a pause, or zero for a few milliseconds' worth.
+    pub burst: u64,
+    pub bill: Option<&'static Bill>,
     pub admission: Admission,
     /// Interrupts that can wait do.
     pub coalesces: bool,
@@ -127,6 +136,7 @@ pub struct Shard {
     admitter: Admitter,
     early: EarlyFragments,
     modules: Modules,
+    mirrors: Mirrors,
     tx: Tx,
     meter: Meter,
     stats: Stats,
@@ -163,6 +173,7 @@ impl Shard {
                 tx: Tx::new(place, shared, outboxes),
                 early: EarlyFragments::new(),
                 modules: Modules::new(),
+                mirrors: Mirrors::new(),
                 meter: Meter::new(),
                 stats: Stats::new(),
                 segmenter: Segmenter::default(),
@@ -194,6 +205,7 @@ impl Shard {
         self.now = Instant(start / 1000);
         let now = self.now;
         self.meter.begin_turn(start);
+        self.stats.talkers.check_quiet(now);
 
         // The event handler and the demultiplexer fill the receive queues.
         let (mut classifier, rx, stats, meter) = self.classifier();
@@ -232,17 +244,17 @@ impl Shard {
             }
         }
         self.queues.end_round(|resource| self.shared.stop_waiting(resource, self.tx.place.index));
+        let is_idle = received == 0 && work == [0; 2] && !has_reviewed && !self.serve_mirrors();
 
         self.end_lap_if_any(&clock);
         self.rx.release(now, &mut self.packets, &self.queues, &mut self.meter);
         self.end_lap_if_any(&clock);
         self.modules.wake(now, &mut self.stack, &mut self.tx, &mut self.stats);
-        self.tx.flush_guests(now);
+        self.tx.flush_guests(now, &mut self.stats);
         if !self.meter.unflushed.is_empty() {
             self.meter.end_lap(clock());
         }
-        self.tx.flush_uplinks(now);
-        let is_idle = received == 0 && work == [0; 2] && !has_reviewed;
+        self.tx.flush_uplinks(now, &mut self.stats);
         let end = if is_idle { self.meter.lap_start() } else { clock() };
         work[0] += std::mem::take(&mut self.vector.joined) * TURN_BUDGET / self.flowless_budget;
         // One port's costly ring must not shorten the others' turns.
@@ -268,6 +280,22 @@ impl Shard {
             }
         }
         count
+    }
+
+    /// Returns whether any copy has gone.
+    #[inline]
+    fn serve_mirrors(&mut self) -> bool {
+        let Self { tx, queues, stats, meter, segmenter, .. } = self;
+        let output = &mut Output {
+            now: self.now,
+            tx,
+            queues,
+            stats,
+            meter,
+            segmenter,
+            budget: Budget::NONE,
+        };
+        self.mirrors.have_copies() && self.mirrors.serve(output)
     }
 
     #[inline]
@@ -346,6 +374,7 @@ impl Shard {
             u32::try_from(quiet.as_micros() / 4).unwrap_or(u32::MAX).clamp(RETRY.0, RETRY.1);
         let wake_at = (self.stack.next_timer().min(self.admitter.retry_at))
             .min(self.early.next_expiry)
+            .min(if self.mirrors.have_copies() { self.now + pause } else { Instant::NEVER })
             .min(self.rx.arm(self.now))
             .min(self.tx.arm(self.now, self.now + pause, self.queues.awaited()));
         Duration::from_micros(wake_at.since(self.now).into())
@@ -387,13 +416,17 @@ impl Shard {
         let admission = if self.queues.has_weights() { settings.admission } else { Admission::Off };
         self.admitter.set_mode(id, admission);
         self.rx.set_coalescing(id, settings.coalesces);
-        self.shared.set_rate(id, settings.rate);
+        self.shared.set_rates(id, settings.rates, settings.burst);
+        let is_uplink = self.stack.uplinks().contains(id);
+        self.stats.parties[id.index()] =
+            if is_uplink { Party::Wire } else { settings.bill.map_or(Party::Nobody, Party::Guest) };
         let port = &mut self.tx[id];
         (port.is_shaped, port.hurries, port.coalesces) =
-            (settings.rate > 0, settings.hurries, settings.coalesces);
+            (settings.rates != [0; 2], settings.hurries, settings.coalesces);
+        port.is_uplink = is_uplink;
         port.nic_segments = settings.nic_segments;
         port.vlan = settings.stack.vlan;
-        port.may_get_large_datagrams = settings.large_datagrams || id.is_uplink();
+        port.may_get_large_datagrams = settings.large_datagrams || is_uplink;
         port.large_frames.are_off = settings.cuts_all;
         if let Err(place) = self.tx.known.binary_search_by_key(&id.0, |known| known.0) {
             self.tx.known.insert(place, id);
@@ -419,15 +452,17 @@ impl Shard {
         self.abort(id);
     }
 
-    /// Forgets a port that has no devices, and ends its capture.
-    pub fn remove(&mut self, id: PortId) -> Option<Capture> {
-        self.abort(id);
+    /// Forgets a port that has no devices and no mirror, and ends its captures.
+    pub fn remove(&mut self, id: PortId) {
+        if !self.tx[id].is_uplink {
+            self.abort(id);
+        }
         self.stack.remove(self.now, id);
-        self.shared.set_rate(id, 0);
-        (self.tx[id].is_shaped, self.stats.ports[id.index()]) = (false, Traffic::default());
+        self.shared.set_rates(id, [0; 2], 0);
+        self.tx[id].is_shaped = false;
+        self.stats.forget(id);
         self.tx.known.retain(|&known| known != id);
         self.packets.reserve_for(&self.tx.known);
-        self.capture(id).take()
     }
 
     /// `devices` are this shard's. Without any that can send, it sends through shard `home`. Returns
@@ -477,16 +512,41 @@ impl Shard {
         classifier.inject(id, &frame, stats);
     }
 
-    /// A port's capture, to start or to end one.
-    pub fn capture(&mut self, id: PortId) -> &mut Option<Capture> {
-        &mut self.stats.captures[id.index()]
+    /// To start and end captures.
+    pub fn taps(&mut self) -> &mut Taps {
+        &mut self.stats.taps
+    }
+
+    /// Gives a port a mirror in the place of any that it had, or none. Returns what is left over.
+    pub fn set_mirror(
+        &mut self,
+        id: PortId,
+        new: Option<(Tap, Mirror)>,
+    ) -> [Option<(Tap, Mirror)>; 2] {
+        let old = self.stats.taps.remove(|tap| tap.purpose == Purpose::Mirror(id));
+        let old = old.zip(self.mirrors.remove(id));
+        let refused = new.and_then(|(tap, mirror)| match self.stats.taps.add(tap) {
+            Some(tap) => Some((tap, mirror)),
+            None => {
+                self.mirrors.add(mirror);
+                None
+            }
+        });
+        [old, refused]
+    }
+
+    /// `rows` must have room for those of all ports.
+    pub fn list_talkers(&self, mut rows: Vec<Talker>) -> Vec<Talker> {
+        rows.extend(self.stats.talkers.list(self.now));
+        rows
     }
 
     pub fn add_stats(&mut self, mut sums: ShardStats) -> ShardStats {
         for (id, sum) in &mut sums.ports {
             let traffic = &mut self.stats.ports[id.index()];
             sum.running += self.rx.inspect(*id, traffic);
-            traffic.drops[DropReason::Refused as usize] += self.tx.take_refused(*id);
+            let missed = self.stats.taps.of_mirror(*id).map(|tap| std::mem::take(&mut tap.missed));
+            traffic.drops[DropReason::QueueFull as usize] += missed.unwrap_or(0);
             sum.traffic.merge(traffic);
             sum.module = sum.module.or(self.modules.0[id.index()].registration);
             sum.tcp.merge(self.stack.counters(*id));
@@ -507,7 +567,9 @@ impl Shard {
                 .iter()
                 .find_map(|&leg| self.queues.blocked_on(queues::of_flow(flow, leg)));
             let wait = resource.map(|resource| match resource {
-                Resource::To(port) if !port.is_uplink() && !self.tx[port].has_room() => Wait::Guest,
+                Resource::To(port) if !self.tx[port].is_uplink && !self.tx[port].has_room() => {
+                    Wait::Guest
+                }
                 _ => Wait::Share,
             });
             rows.push(FlowRow { view, weight: self.queues.flow_weight(flow), wait });

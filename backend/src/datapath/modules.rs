@@ -54,7 +54,7 @@ impl Modules {
             let mac = self.0[to.index()].registration.map(|it| it.mac).unwrap_or_default();
             let head = &wake_frame(mac);
             let frames = &[Outgoing { offload: Offload::NONE, head, body: Spans::EMPTY }];
-            tx.send(now, Batch { to, tag: 0, gap: 0, frames }, stats).is_ok()
+            tx.send(now, Batch { source: PortId::GONE, to, tag: 0, gap: 0, frames }, stats).is_ok()
         });
     }
 }

@@ -15,7 +15,6 @@ use super::stats::Stats;
 use super::tx::{Batch, STALL_TIMEOUT, Tx};
 use crate::dev::queue::Outgoing;
 use crate::dev::span::{Span, Spans};
-use crate::dev::vnet_header;
 
 /// Copying this many bytes costs about as much as the rest of a frame's handling.
 pub const BYTES_PER_UNIT: u32 = 2048;
@@ -80,9 +79,10 @@ impl Output<'_> {
         }
         let needed = [from.map(Resource::From), Some(Resource::To(to))];
         let grant = self.budget.grant.filter(|&grant| needed.contains(&Some(grant)));
+        let rank = |resource: Resource| resource.rank(|port| self.tx[port].is_uplink);
         for resource in needed.into_iter().flatten() {
             let others_first = self.queues.is_awaited(resource)
-                && grant.is_none_or(|own| own.rank() < resource.rank());
+                && grant.is_none_or(|own| rank(own) < rank(resource));
             let shaper = self.tx.shared.shaper(resource).filter(|_| is_shaped);
             if others_first || shaper.is_some_and(|it| !it.allows(self.now, self.tx.place.index)) {
                 return Err(resource);
@@ -101,8 +101,8 @@ impl Output<'_> {
     /// Counts and charges such a frame as if it had been sent.
     #[inline]
     pub fn on_put_in_ring(&mut self, from: PortId, to: PortId, frame: &Frame, body: Spans) {
-        let frames = &[Outgoing { offload: frame.offload(), head: frame.head(), body }];
-        self.stats.on_sent(self.now, to, frames);
+        let frames = &[Outgoing::of(frame, body)];
+        self.stats.on_sent(self.now, (PortId::GONE, to), frames, 0);
         for (port, resource) in [(from, Resource::From(from)), (to, Resource::To(to))] {
             if self.tx[port].is_shaped {
                 self.charge(resource, frames, true);
@@ -123,7 +123,8 @@ impl Output<'_> {
     /// Whether a frame can go to a port in one piece.
     #[inline]
     pub fn takes_whole(&self, (from, to): (Option<PortId>, PortId), frame: &Frame) -> bool {
-        self.tx[to].accepts(self.now, frame, from) && !self.outlasts_rate((from, to), frame)
+        let sender = || self.tx.sender(from.unwrap_or(PortId::GONE));
+        self.tx[to].accepts(self.now, frame, sender) && !self.outlasts_rate((from, to), frame)
     }
 
     #[inline]
@@ -137,7 +138,7 @@ impl Output<'_> {
     /// [`Tx::send`] does.
     #[inline(always)]
     pub fn put(&mut self, from: Option<PortId>, batch: Batch) -> Result<usize, Resource> {
-        self.put_as(from, from.map(Sender::Port), batch)
+        self.put_as(from, from.map(|from| self.tx.sender(from)), batch)
     }
 
     #[inline(always)]
@@ -148,7 +149,7 @@ impl Output<'_> {
         batch: Batch,
     ) -> Result<usize, Resource> {
         let (count, to) = (self.tx.send(self.now, batch, self.stats)?, Resource::To(batch.to));
-        if batch.to.is_uplink() {
+        if self.tx[batch.to].is_uplink {
             let units = 1 + batch.frames[0].len() as u32 / BYTES_PER_UNIT;
             self.meter.unflushed.add(self.budget.payer, count as u32 * units);
         } else if let Some(sender) = sender {
@@ -169,15 +170,16 @@ impl Output<'_> {
     pub fn put_frame(
         &mut self,
         (from, to): (Option<PortId>, PortId),
-        frame: &Frame,
+        (source, frame): (PortId, &Frame),
         body: Spans,
         progress: &mut Progress,
     ) -> Result<(), Stop> {
         if progress.pieces > 0 || !self.takes_whole((from, to), frame) {
-            return self.put_pieces((from, to), frame, body, progress);
+            return self.put_pieces((from, to), (source, frame), body, progress);
         }
-        let frames = &[Outgoing { offload: frame.offload(), head: frame.head(), body }];
-        self.put(from, Batch { to, tag: frame.tag(), gap: 0, frames }).map_err(Stop::Blocked)?;
+        let frames = &[Outgoing::of(frame, body)];
+        self.put(from, Batch { source, to, tag: frame.tag(), gap: 0, frames })
+            .map_err(Stop::Blocked)?;
         self.budget.charge(1, frame.size());
         Ok(())
     }
@@ -212,11 +214,19 @@ impl Output<'_> {
             let from = if progress.has_paid { PortId::GONE } else { ingress };
             let outcome = match self.is_overdrawn(Resource::To(to), self.now + STALL_TIMEOUT) {
                 true => Err(Stop::Blocked(Resource::To(to))),
-                false => self.put_frame((Some(from), to), frame, body, progress),
+                false => self.put_frame((Some(from), to), (ingress, frame), body, progress),
             };
             match outcome {
                 Ok(()) => progress.has_paid = true,
-                Err(Stop::Blocked(_)) => self.stats.on_dropped(to, DropReason::RingFull, 1),
+                Err(Stop::Blocked(_)) => {
+                    let port = self.stats.loser(ingress, to);
+                    self.stats.on_dropped(
+                        self.now,
+                        port,
+                        DropReason::RingFull,
+                        &Outgoing::of(frame, body),
+                    );
+                }
                 Err(stop) => return Err(stop),
             }
         }
@@ -228,7 +238,7 @@ impl Output<'_> {
     fn put_pieces(
         &mut self,
         (from, to): (Option<PortId>, PortId),
-        frame: &Frame,
+        (source, frame): (PortId, &Frame),
         body: Spans,
         progress: &mut Progress,
     ) -> Result<(), Stop> {
@@ -237,7 +247,8 @@ impl Output<'_> {
         let outcome = loop {
             let Some(piece) = segmenter.piece(frame, &body, progress.pieces as usize) else {
                 if progress.pieces == 0 {
-                    self.stats.on_dropped(from.unwrap_or(to), DropReason::BadOffload, 1);
+                    let whole = Outgoing::of(frame, body);
+                    self.stats.on_dropped(self.now, source, DropReason::BadOffload, &whole);
                     self.budget.charge(1, 0);
                 }
                 break Ok(());
@@ -248,7 +259,9 @@ impl Output<'_> {
             let (head, body) = piece.split_at(piece.len().min(HEAD_LEN));
             let frames =
                 &[Outgoing { offload: Offload::NONE, head, body: Span::from(body).into() }];
-            if let Err(resource) = self.put(from, Batch { to, tag: frame.tag(), gap: 0, frames }) {
+            if let Err(resource) =
+                self.put(from, Batch { source, to, tag: frame.tag(), gap: 0, frames })
+            {
                 break Err(Stop::Blocked(resource));
             }
             self.budget.charge(1, piece.len());
@@ -267,15 +280,7 @@ impl Output<'_> {
     }
 
     fn charge(&mut self, resource: Resource, frames: &[Outgoing], is_shaped: bool) {
-        // A large frame counts with the headers of all its pieces.
-        let on_wire = |frame: &Outgoing| {
-            let len = frame.len() as u32;
-            frame.offload.gso.map_or(len, |gso| {
-                let headers = u32::from(vnet_header::headers_len(frame.offload, frame.head));
-                len + len.saturating_sub(headers + 1) / u32::from(gso.size) * headers
-            })
-        };
-        let bytes = frames.iter().map(on_wire).sum();
+        let bytes = frames.iter().map(|frame| frame.wire_len(0)).sum();
         let weight = self.queues.charge(resource, self.budget.payer, bytes);
         if let Some(shaper) = self.tx.shared.shaper(resource).filter(|_| is_shaped) {
             shaper.charge(self.now, bytes);

@@ -5,6 +5,8 @@
 //! they are copied just once, to where they are going. A run that keeps its ring waiting is *parked*:
 //! its frames move to the shard's own memory, as a chain of single frames.
 
+use std::ops::Range;
+
 use arrayvec::ArrayVec;
 use tcps_sched::{Class, QueueId};
 use tcps_stack::{
@@ -14,6 +16,7 @@ use tcps_stack::{
 
 use super::room::{Line, Room};
 use crate::dev::held::Held;
+use crate::dev::queue::Outgoing;
 use crate::dev::span::{Span, Spans};
 
 /// The most frames that wait in a shard.
@@ -109,6 +112,17 @@ fn body_of(held: &Held, number: u32) -> Spans<'_> {
     held.get(number).0.skip(HEAD_LEN)
 }
 
+/// The same of a parked run's first frame.
+#[inline]
+fn parked_body<'a: 'p, 'p>(run: &Run, blocks: &'a [u8], pieces: &'p mut Pieces<'a>) -> Spans<'p> {
+    let mut left = run.frame.size() - run.frame.head().len();
+    for &block in &run.blocks {
+        pieces.push(Span::from(&blocks[usize::from(block) * BLOCK..][..left.min(BLOCK)]));
+        left = left.saturating_sub(BLOCK);
+    }
+    Spans::new(pieces)
+}
+
 /// Loads a later frame of a run. It fails only if its sender has changed it since it was sorted.
 #[inline]
 fn load_next(
@@ -178,12 +192,40 @@ impl Packets {
         if let (Place::Ring(ring), Some(held)) = (run.place, held) {
             return (run, body_of(held, ring.number));
         }
-        let mut left = run.frame.size() - run.frame.head().len();
-        for &block in &run.blocks {
-            pieces.push(Span::from(&self.blocks[usize::from(block) * BLOCK..][..left.min(BLOCK)]));
-            left = left.saturating_sub(BLOCK);
+        let body = parked_body(run, &self.blocks, pieces);
+        (run, body)
+    }
+
+    /// Shows some of a run's frames, each with its length. Of those that are lost, only the head of the
+    /// first is left to stand for them.
+    pub fn each_frame(
+        &self,
+        id: RunId,
+        held: Option<&Held>,
+        places: Range<u16>,
+        mut show: impl FnMut(&Outgoing, usize),
+    ) {
+        let (mut run, mut latest) = (&self.runs[id as usize], &self.runs[id as usize].frame);
+        for place in 0..places.end {
+            let mut pieces = Pieces::new();
+            let frame = match (run.place, held) {
+                (Place::Ring(ring), Some(held)) => {
+                    let (body, offload) = held.get(ring.number.wrapping_add(place.into()));
+                    Outgoing { offload: offload.unwrap_or_default(), head: &[], body }
+                }
+                (Place::Parked { .. }, _) => {
+                    latest = &run.frame;
+                    Outgoing::of(latest, parked_body(run, &self.blocks, &mut pieces))
+                }
+                _ => Outgoing::of(latest, Spans::EMPTY),
+            };
+            if place >= places.start {
+                show(&frame, if frame.head.is_empty() { frame.len() } else { latest.size() });
+            }
+            if let Place::Parked { next: Some(next), .. } = run.place {
+                run = &self.runs[next as usize];
+            }
         }
-        (run, Spans::new(pieces))
     }
 
     /// Goes on to a later frame of a run, which has more than `count`. Only in a ring can that be

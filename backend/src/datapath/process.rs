@@ -5,6 +5,8 @@
 //! sees each frame. A flow's own segments are sent last, so that one ACK and one large frame can
 //! answer all that the turn has brought.
 
+use std::ops::Range;
+
 use arrayvec::ArrayVec;
 use tcps_sched::{QueueId, Turn};
 use tcps_stack::{
@@ -110,9 +112,9 @@ impl Processor<'_> {
         let (held, mut pieces) = (self.rx.held(self.packets.get(id).place), Pieces::new());
         let (output, (run, body)) = (&mut self.output, self.packets.open(id, held, &mut pieces));
         if let Place::Lost(reason) = run.place {
-            output.stats.on_dropped(run.route.owner, reason, run.count);
-            output.budget.charge(1, 0);
-            return Ok(run.count);
+            let (owner, count) = (run.route.owner, run.count);
+            drop(pieces);
+            return Ok(self.discard(id, (owner, reason), 0..count));
         }
         if let (Socket::Elsewhere(shard), Stage::Admitted) = (run.route.socket, run.stage) {
             let route = Route { socket: Socket::Shared(SharedQueue::Forwarding), ..run.route };
@@ -129,8 +131,11 @@ impl Processor<'_> {
                 output.check_caps(run.route.ingress, guest).map_err(Stop::Blocked)?;
             }
             let verdict = handle(run, body, self.stack, self.admitter, output)?;
-            if let (Some(guest), Verdict::Consumed) = (guest, verdict) {
-                output.on_put_in_ring(run.route.ingress, guest, &run.frame, body);
+            if verdict == Verdict::Consumed {
+                output.stats.on_consumed((run.route.ingress, run.route.owner), &run.frame, body);
+                if let Some(guest) = guest {
+                    output.on_put_in_ring(run.route.ingress, guest, &run.frame, body);
+                }
             }
             if run.route.target == Target::Flood {
                 ask_for_groups(self.stack, run.route.ingress, output);
@@ -139,7 +144,8 @@ impl Processor<'_> {
                 Verdict::Forward => {}
                 verdict => {
                     if let Verdict::Drop(reason) = verdict {
-                        output.stats.on_dropped(run.route.owner, reason, 1);
+                        let frame = Outgoing::of(&run.frame, body);
+                        output.stats.on_dropped(output.now, run.route.owner, reason, &frame);
                     }
                     output.budget.charge(1, run.frame.size());
                     return Ok(1);
@@ -160,13 +166,14 @@ impl Processor<'_> {
         let outcome = output.check(from, to).map_err(Stop::Blocked).and_then(|()| {
             if !goes_whole {
                 return output
-                    .put_frame((from, to), &run.frame, body, &mut run.progress)
+                    .put_frame((from, to), (ingress, &run.frame), body, &mut run.progress)
                     .map(|()| 1);
             }
             let limits = (output.budget.left(), output.burst(ingress, to));
             let frames = &mut Gathered::new();
             gather(run, body, held, self.heads, limits, frames);
-            let count = output.put(from, Batch { to, tag: run.frame.tag(), gap: 0, frames });
+            let count = output
+                .put(from, Batch { source: ingress, to, tag: run.frame.tag(), gap: 0, frames });
             count.map(|count| charge(output, &frames[..count])).map_err(Stop::Blocked)
         });
         match outcome {
@@ -174,12 +181,20 @@ impl Processor<'_> {
                 let is_running = output.tx[port].is_running();
                 let reason = if is_running { DropReason::RingFull } else { DropReason::PortDown };
                 let count = if goes_whole { run.count } else { 1 };
-                output.stats.on_dropped(port, reason, count);
-                output.budget.charge(1, 0);
-                Ok(count)
+                let loser = output.stats.loser(ingress, port);
+                drop(pieces);
+                Ok(self.discard(id, (loser, reason), 0..count))
             }
             outcome => outcome,
         }
+    }
+
+    /// Counts some of a run's frames as dropped at a port, and returns how many they are.
+    fn discard(&mut self, id: RunId, cause: (PortId, DropReason), places: Range<u16>) -> u16 {
+        let run = (&*self.packets, id, self.rx.held(self.packets.peek(id).place));
+        self.output.stats.on_dropped_run(self.output.now, cause, run, places.clone());
+        self.output.budget.charge(1, 0);
+        places.len() as u16
     }
 
     /// Takes a run's first frames off its queue.
@@ -205,10 +220,11 @@ impl Processor<'_> {
         let (run, output) = (self.packets.get(id), &mut self.output);
         let to = if let Target::Port(to) = run.route.target { to } else { run.route.ingress };
         output.queues.dequeue(run.queue, run.count, true);
-        let lost = run.count - output.queues.enqueue_output(to, id, run, run.count);
-        output.stats.on_dropped(to, DropReason::QueueFull, lost);
-        output.stats.classes[run.class as usize].depth -= u32::from(lost);
-        output.budget.charge(1, 0);
+        let (count, loser) = (run.count, output.stats.loser(run.route.ingress, to));
+        let kept = output.queues.enqueue_output(to, id, run, count);
+        let lost = self.discard(id, (loser, DropReason::QueueFull), kept..count);
+        let run = self.packets.get(id);
+        self.output.stats.classes[run.class as usize].depth -= u32::from(lost);
         run.count -= lost;
         let line = run.line;
         if run.count == 0 {
@@ -224,6 +240,7 @@ impl Processor<'_> {
         let (now, Budget { allowance, cost, .. }) = (self.output.now, self.output.budget);
         let mut links = FlowOutput::new(&mut self.output, self.stack.tagged_path(flow));
         links.is_on_rings = self.stack.is_on_rings(flow);
+        links.barrier = self.stack.barrier(flow);
         let status =
             self.stack.transmit(now, flow, allowance.max(cost) * BYTES_PER_UNIT, &mut links);
         let blocked = links.blocked;
@@ -252,7 +269,7 @@ fn handle(
     if !is_sorted {
         stack.sort(now, &mut run.route, &run.frame);
     }
-    match admitter.check(now, &run.route, &run.frame, run.arrived) {
+    match admitter.check(now, (&run.route, stack.uplinks()), &run.frame, run.arrived) {
         Some(Ok(())) => {}
         Some(Err(reason)) => return Ok(Verdict::Drop(reason)),
         None => return Err(Stop::Later),
@@ -274,7 +291,8 @@ fn ask_for_groups(stack: &mut Stack, ingress: PortId, output: &mut Output) {
         let to = output.tx.known[place];
         // A guest that has no room for it is asked again later.
         if stack.floods_to(ingress, &query, to) {
-            let _ = output.put(None, Batch { to, tag: query.tag(), gap: 0, frames });
+            let _ = output
+                .put(None, Batch { source: PortId::GONE, to, tag: query.tag(), gap: 0, frames });
         }
     }
 }

@@ -142,10 +142,10 @@ impl Queues {
     /// Puts up to `most` frames of a run in the queue for its route. Returns how many there is room for.
     #[inline]
     pub fn enqueue(&mut self, stack: &Stack, id: RunId, run: &mut Run, most: u16) -> u16 {
-        let (route, is_from_wire) = (&run.route, run.route.ingress.is_uplink());
+        let (route, is_from_wire) = (&run.route, stack.uplinks().contains(run.route.ingress));
         let set = |place| in_set(route.owner, is_from_wire, place);
         let socket = match route.socket {
-            Socket::Datagram(n) if !is_from_wire && !self.claim(route, n) => {
+            Socket::Datagram(n) if !is_from_wire && !self.claim(stack, route, n) => {
                 Socket::Shared(SharedQueue::Datagram)
             }
             socket => socket,
@@ -156,7 +156,9 @@ impl Queues {
             (Socket::Flow(flow, leg), _) => (of_flow(flow, leg), QUEUE_LEN),
             (Socket::Datagram(n), _) => (set(BOUND + u32::from(n)), QUEUE_LEN),
             (Socket::Listener(n), _) => (set(BOUND + u32::from(n)), LONG_QUEUE_LEN),
-            (Socket::Shared(_), Target::Port(to)) if !is_from_wire && !to.is_uplink() => {
+            (Socket::Shared(_), Target::Port(to))
+                if !is_from_wire && !stack.uplinks().contains(to) =>
+            {
                 let Some(queue) = self.claim_for_neighbour(route.owner, to) else {
                     return self.enqueue_output(to, id, run, most);
                 };
@@ -245,8 +247,9 @@ impl Queues {
 
     /// Whether control frames wait that have come the same way as a frame, which must not overtake them.
     #[inline]
-    pub fn has_control(&self, route: &Route) -> bool {
-        let queue = in_set(route.owner, route.ingress.is_uplink(), SharedQueue::Control as u32);
+    pub fn has_control(&self, stack: &Stack, route: &Route) -> bool {
+        let is_from_wire = stack.uplinks().contains(route.ingress);
+        let queue = in_set(route.owner, is_from_wire, SharedQueue::Control as u32);
         self.scheduler.front(queue).is_some()
     }
 
@@ -397,7 +400,7 @@ impl Queues {
     /// number before may still wait there for another destination, and its own from before it had one
     /// in the queue that it shared.
     #[inline]
-    fn claim(&mut self, route: &Route, number: u8) -> bool {
+    fn claim(&mut self, stack: &Stack, route: &Route, number: u8) -> bool {
         let (guest, is_empty) = (route.owner, |queue| self.scheduler.front(queue).is_none());
         let used_for = &mut self.sockets[guest.index()][usize::from(number)];
         if !is_empty(in_set(guest, false, BOUND + u32::from(number))) {
@@ -405,7 +408,7 @@ impl Queues {
         }
         *used_for = route.target;
         match route.target {
-            Target::Port(to) if !to.is_uplink() => {
+            Target::Port(to) if !stack.uplinks().contains(to) => {
                 let at = self.neighbours[guest.index()].iter().position(|&it| it == to);
                 at.is_none_or(|at| is_empty(for_neighbour(guest, at)))
             }

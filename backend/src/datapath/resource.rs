@@ -45,10 +45,10 @@ impl Resource {
 
     /// A frame may need several resources, but its queue waits for one. A queue that is given one
     /// goes ahead of those that wait for resources of a lower rank, which fewer ports share.
-    pub fn rank(self) -> u8 {
+    pub fn rank(self, is_uplink: impl Fn(PortId) -> bool) -> u8 {
         match self {
-            Self::From(port) => 2 * u8::from(port.is_uplink()),
-            Self::To(port) => 1 + 2 * u8::from(port.is_uplink()),
+            Self::From(port) => 2 * u8::from(is_uplink(port)),
+            Self::To(port) => 1 + 2 * u8::from(is_uplink(port)),
             Self::Handoff(_) => 4,
         }
     }

@@ -1,7 +1,7 @@
 //! Notices requests and answers, in traffic of any kind: a guest sends after it has received, or
 //! receives after it has sent. Bare ACKs do not count, so a stream has none.
 
-use tcps_stack::{Frame, MAX_PORTS, PortId, Route, Target};
+use tcps_stack::{Frame, MAX_PORTS, PortId, Route, Target, Uplinks};
 
 pub struct Reversals {
     /// By guest: whether it has sent last.
@@ -13,20 +13,23 @@ impl Reversals {
     pub const NONE: Self = Self { has_spoken: [false; MAX_PORTS], has_any: false };
 
     #[inline]
-    pub fn observe(&mut self, route: &Route, frame: &Frame) {
+    pub fn observe(&mut self, route: &Route, frame: &Frame, uplinks: &Uplinks) {
         let Target::Port(to) = route.target else { return };
         if frame.is_bare_segment() {
             return;
         }
-        self.note(route.ingress, true);
-        self.note(to, false);
+        for (port, speaks) in [(route.ingress, true), (to, false)] {
+            if !uplinks.contains(port) {
+                self.note(port, speaks);
+            }
+        }
     }
 
-    /// A port `speaks`, or is spoken to.
+    /// A guest `speaks`, or is spoken to.
     #[inline]
     pub fn note(&mut self, port: PortId, speaks: bool) {
         let had_spoken = std::mem::replace(&mut self.has_spoken[port.index()], speaks);
-        self.has_any |= had_spoken != speaks && !port.is_uplink();
+        self.has_any |= had_spoken != speaks;
     }
 
     /// Whether there has been one since the last call.

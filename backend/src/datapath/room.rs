@@ -4,7 +4,7 @@
 //! needs for the wire. Each port has its [share](Shares) of each pool. Its frames for one destination form
 //! a *line*, which may hold only as much as the port then has left.
 
-use tcps_stack::{MAX_PORTS, PortId, Route, SharedQueue, Shares, Socket, Target};
+use tcps_stack::{MAX_PORTS, PortId, Route, SharedQueue, Shares, Socket, Target, Uplinks};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Line {
@@ -12,25 +12,27 @@ pub struct Line {
     pub to: PortId,
     /// Anyone can send frames of no connection, so those have a line of their own.
     is_unsolicited: bool,
+    is_between_guests: bool,
 }
 
 impl Line {
     /// For a port's frames whose destination is not known.
     pub fn of_port(payer: PortId) -> Self {
-        Self { payer, to: payer, is_unsolicited: true }
+        Self { payer, to: payer, is_unsolicited: true, is_between_guests: false }
     }
 
     #[inline]
-    pub fn of(route: &Route) -> Self {
+    pub fn of(route: &Route, uplinks: &Uplinks) -> Self {
         let to = if let Target::Port(to) = route.target { to } else { route.owner };
         let is_wanted =
             matches!(route.socket, Socket::Flow(..) | Socket::Shared(SharedQueue::Control));
-        Self { payer: route.owner, to, is_unsolicited: !is_wanted }
+        let is_between_guests = to != route.owner && !uplinks.contains(to);
+        Self { payer: route.owner, to, is_unsolicited: !is_wanted, is_between_guests }
     }
 
     #[inline]
     fn pool(self) -> usize {
-        (self.to != self.payer && !self.to.is_uplink()).into()
+        self.is_between_guests.into()
     }
 
     #[inline]

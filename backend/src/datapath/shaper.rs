@@ -8,10 +8,12 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use tcps_stack::{Instant, MAX_SHARDS};
 
-/// The most idle time or lateness that is made up for: the time of this many bytes, but no less and
+/// Without a burst of its own, the most idle time or lateness that is made up for: the time of this many bytes, but no less and
 /// no more than so many nanoseconds.
 const BURST_BYTES: u64 = 256 << 10;
 const BURST_NANOS: (u64, u64) = (1_000_000, 10_000_000);
+/// Added to its times, so that a new process has had the time to save up any burst.
+const EPOCH: u64 = 1 << 62;
 /// Virtual time counts bytes for each unit of weight, in this many parts.
 const PARTS: u64 = 1 << 10;
 
@@ -20,7 +22,8 @@ const PARTS: u64 = 1 << 10;
 pub struct Shaper {
     /// Bits a second, or zero.
     rate: AtomicU64,
-    /// When what has passed is paid for, in nanoseconds.
+    /// In nanoseconds: the most idle time that is credited, and when what has passed is paid for.
+    credit: AtomicU64,
     free_at: AtomicU64,
     /// A bit for each shard that has queues waiting. Of those, the one that is furthest behind in
     /// virtual time goes next, so that weights hold across shards.
@@ -29,7 +32,14 @@ pub struct Shaper {
 }
 
 impl Shaper {
-    pub fn set_rate(&self, rate: u64) {
+    /// `burst` is in bytes, or zero for the usual one.
+    pub fn set_rate(&self, rate: u64, burst: u64) {
+        let nanos = |bytes: u64| (8e9 * bytes as f64 / rate as f64) as u64;
+        let credit = match burst {
+            0 => nanos(BURST_BYTES).clamp(BURST_NANOS.0, BURST_NANOS.1),
+            _ => nanos(burst).clamp(BURST_NANOS.0, EPOCH),
+        };
+        self.credit.store(credit, Relaxed);
         if self.rate.swap(rate, Relaxed) != rate {
             self.free_at.store(0, Relaxed);
         }
@@ -41,7 +51,7 @@ impl Shaper {
     }
 
     pub fn free_at(&self) -> Instant {
-        Instant(self.free_at.load(Relaxed) / 1000)
+        Instant(self.free_at.load(Relaxed).saturating_sub(EPOCH) / 1000)
     }
 
     /// The bytes of a millisecond.
@@ -50,10 +60,8 @@ impl Shaper {
     }
 
     pub fn charge(&self, now: Instant, bytes: u32) {
-        let nanos = |bytes: u64| bytes * 8_000_000_000 / self.rate.load(Relaxed).max(1);
-        let (time, credit) =
-            (nanos(bytes.into()), nanos(BURST_BYTES).clamp(BURST_NANOS.0, BURST_NANOS.1));
-        self.free_at.fetch_max((1000 * now.0).saturating_sub(credit), Relaxed);
+        let time = u64::from(bytes) * 8_000_000_000 / self.rate.load(Relaxed).max(1);
+        self.free_at.fetch_max(EPOCH + 1000 * now.0 - self.credit.load(Relaxed), Relaxed);
         self.free_at.fetch_add(time, Relaxed);
     }
 

@@ -67,10 +67,10 @@ impl SharedState {
         self.shapers.get(usize::from(resource.index())).filter(|shaper| shaper.is_set())
     }
 
-    /// Caps both directions of a port at so many bits a second, or at none for zero.
-    pub(super) fn set_rate(&self, port: PortId, rate: u64) {
-        for resource in [Resource::From(port), Resource::To(port)] {
-            self.shapers[usize::from(resource.index())].set_rate(rate);
+    /// Caps each direction of a port, as [`Settings`](super::Settings) has it.
+    pub(super) fn set_rates(&self, port: PortId, rates: [u64; 2], burst: u64) {
+        for (resource, rate) in [Resource::To(port), Resource::From(port)].into_iter().zip(rates) {
+            self.shapers[usize::from(resource.index())].set_rate(rate, burst);
         }
     }
 

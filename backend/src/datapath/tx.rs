@@ -8,7 +8,7 @@ use std::os::fd::BorrowedFd;
 
 use tcps_stack::{
     DropReason, Frame, GsoKind, HEAD_LEN, Instant, MAX_PORTS, Micros, Offload, Offloads, PortId,
-    Route, Shard, VLAN_BITS, flow_hash,
+    Route, Shard, Target, VLAN_BITS, flow_hash,
 };
 
 use super::handoff::Outbox;
@@ -51,6 +51,7 @@ pub struct Port {
     sinks: Vec<Sink>,
     /// While it has devices, the shard of the first.
     pub home: Option<u8>,
+    pub is_uplink: bool,
     pub offloads: Offloads,
     /// Whether its devices take large frames of UDP, and whether it may get them.
     pub takes_large_datagrams: bool,
@@ -75,8 +76,8 @@ pub struct Port {
 impl Port {
     /// Whether a frame can go to it as it is.
     #[inline]
-    pub fn accepts(&self, now: Instant, frame: &Frame, from: Option<PortId>) -> bool {
-        let (offload, sender) = (frame.offload(), Sender::Port(from.unwrap_or(PortId::GONE)));
+    pub fn accepts(&self, now: Instant, frame: &Frame, sender: impl Fn() -> Sender) -> bool {
+        let offload = frame.offload();
         let Some(gso) = offload.gso else {
             let is_in_reach =
                 |(start, field): (u16, u16)| start.saturating_add(field) <= LAST_CHECKSUM_PLACE;
@@ -90,14 +91,14 @@ impl Port {
                     && offload.checksum.is_some()
                     && !gso.ecn
                     && frame.size() <= MOST_DATAGRAMS * usize::from(gso.size)
-                    && !self.large_frames.were_dropped(sender)
+                    && !self.large_frames.were_dropped(sender())
             }
             GsoKind::Tcp4 | GsoKind::Tcp6 => self.offloads.accept(offload),
         };
         is_known
             && !frame.must_be_cut()
             && self.most_segments(gso.size.into()).is_none_or(suits_nic)
-            && self.large_frames.are_allowed(now, sender)
+            && self.large_frames.are_allowed(now, sender())
     }
 
     /// For an uplink: the most segments of a size that its NIC is asked to make of one frame.
@@ -148,6 +149,8 @@ impl Port {
 /// Frames for one port, and of one flow unless it [has one queue](Port::has_one_queue). The first has all its headers in its head.
 #[derive(Clone, Copy)]
 pub struct Batch<'a> {
+    /// The port that they come from. It is [`PortId::GONE`] for those that tcps makes for a guest.
+    pub source: PortId,
     pub to: PortId,
     /// As in [`Frame::tag`].
     pub tag: u16,
@@ -206,18 +209,21 @@ impl Tx {
         batch: Batch,
         stats: &mut Stats,
     ) -> Result<usize, Resource> {
-        let Batch { to, tag, gap, frames } = batch;
+        let Batch { source, to, tag, gap, frames } = batch;
         let port = &mut self.ports[to.index()];
         let home = port.home.filter(|_| !port.is_resting).ok_or(Resource::To(to))?;
         let Some(at) = port.choose(&frames[0], home == self.place.index) else {
-            return self.hand_off(home, Envelope::Deliver { to }, tag, frames, stats);
+            return self.hand_off(home, Envelope::Deliver { source, to }, tag, frames, stats);
         };
         let sink = &mut port.sinks[at];
+        if port.is_uplink {
+            sink.queue.set_source(source);
+        }
         let (count, error) = if tag != 0 && tag & VLAN_BITS != port.vlan {
             send_tagged(now, batch, &mut *sink.queue, stats)
         } else {
             let (count, error) = sink.queue.send_all(frames);
-            stats.on_sent(now, to, &frames[..count]);
+            stats.on_sent(now, (source, to), &frames[..count], if port.vlan == 0 { 0 } else { 4 });
             (count, error)
         };
         if sink.queue.take_strain() {
@@ -230,7 +236,7 @@ impl Tx {
         }
         match error {
             Some(SendError::TooLong) => {
-                stats.on_dropped(to, DropReason::TooLong, 1);
+                stats.on_dropped(now, stats.loser(source, to), DropReason::TooLong, &frames[count]);
                 Ok(count + 1)
             }
             Some(SendError::Full) if count == 0 => Err(Resource::To(to)),
@@ -241,14 +247,22 @@ impl Tx {
     /// Whether a frame can go from one port to another as it is, with no cap to keep.
     #[inline]
     pub fn is_plain_way(&self, now: Instant, (from, to): (PortId, PortId), frame: &Frame) -> bool {
-        !self[from].is_shaped && !self[to].is_shaped && self[to].accepts(now, frame, Some(from))
+        !self[from].is_shaped
+            && !self[to].is_shaped
+            && self[to].accepts(now, frame, || self.sender(from))
+    }
+
+    #[inline]
+    pub fn sender(&self, port: PortId) -> Sender {
+        if self[port].is_uplink { Sender::Wire } else { Sender::Guest(port) }
     }
 
     /// Shows a frame to the watch over its sender's [large frames](LargeFrames).
     #[inline]
     pub fn watch_sender(&mut self, now: Instant, route: &Route, frame: &Frame) {
-        let watch = &mut self[route.ingress].large_frames;
-        if let Some(takes) = watch.on_received(now, route.target, frame.head()) {
+        let Target::Port(to) = route.target else { return };
+        let (to, watch) = (self.sender(to), &mut self[route.ingress].large_frames);
+        if let Some(takes) = watch.on_received(now, to, frame.head()) {
             self.shared.tell(Event::LargeFrames(route.ingress, takes));
         }
     }
@@ -280,15 +294,15 @@ impl Tx {
     /// Publishes what was sent to the guests and to other shards. They can then be at work while the
     /// uplinks' system calls take their time.
     #[inline]
-    pub fn flush_guests(&mut self, now: Instant) {
+    pub fn flush_guests(&mut self, now: Instant, stats: &mut Stats) {
         self.outboxes.iter_mut().flatten().for_each(Outbox::flush);
         self.must_retry = false;
-        self.flush(now, false);
+        self.flush(now, false, stats);
     }
 
     #[inline]
-    pub fn flush_uplinks(&mut self, now: Instant) {
-        self.flush(now, true);
+    pub fn flush_uplinks(&mut self, now: Instant, stats: &mut Stats) {
+        self.flush(now, true, stats);
     }
 
     /// Lets the resting ports go on that have paid.
@@ -374,21 +388,19 @@ impl Tx {
         self[id].sinks.iter().flat_map(|sink| sink.queue.doorbells()).flatten()
     }
 
-    /// The frames for a port that the kernel has turned down since the last call.
-    pub fn take_refused(&mut self, id: PortId) -> u64 {
-        self[id].sinks.iter_mut().map(|sink| sink.queue.take_refused()).sum()
-    }
-
     #[inline]
-    fn flush(&mut self, now: Instant, uplinks: bool) {
+    fn flush(&mut self, now: Instant, uplinks: bool, stats: &mut Stats) {
         self.dirty.retain(|id| {
             let port = &mut self.ports[id.index()];
-            if id.is_uplink() == uplinks {
+            if port.is_uplink == uplinks {
                 port.is_dirty = false;
                 for Sink { queue, gap, .. } in &mut port.sinks {
                     let gap = Some(std::mem::replace(gap, Micros::MAX)).filter(|_| port.coalesces);
                     let must_retry = !queue.flush(now, gap);
                     self.must_retry |= must_retry;
+                    while uplinks && let Some(refused) = queue.take_refused() {
+                        stats.on_refused(*id, refused);
+                    }
                     port.is_dirty |= must_retry || queue.deadline() != Instant::NEVER;
                 }
             }
@@ -425,7 +437,7 @@ fn send_tagged(
         if let Err(error) = queue.send(&frame) {
             return (count, Some(error));
         }
-        stats.on_sent(now, batch.to, &[frame]);
+        stats.on_sent(now, (batch.source, batch.to), &[frame], 0);
     }
     (batch.frames.len(), None)
 }

@@ -67,12 +67,13 @@ impl Vector {
                 }
                 _ => Spans::EMPTY,
             };
-            frames.push(Outgoing { offload: run.frame.offload(), head: run.frame.head(), body });
+            frames.push(Outgoing::of(&run.frame, body));
         }
         // Each flow has its own of several queues.
         let (mut sent, most) = (0, if output.tx[to].has_one_queue() { MAX_RUN_LEN } else { 1 });
         while let Some(frames) = frames[sent..].chunks(most).next()
-            && let Ok(count) = output.put(Some(route.ingress), Batch { to, tag, gap: 0, frames })
+            && let Ok(count) = output
+                .put(Some(route.ingress), Batch { source: route.ingress, to, tag, gap: 0, frames })
         {
             sent += count;
         }

@@ -6,11 +6,14 @@
 use std::os::fd::BorrowedFd;
 
 use arrayvec::ArrayVec;
-use tcps_stack::{DropReason, Instant, Micros, Offload, Offloads, PortId, Route};
+use tcps_stack::{
+    DropReason, Frame, Gso, Instant, MAX_PORTS, Micros, Offload, Offloads, PortId, Route,
+};
 
 use super::held::Held;
 use super::span::{Span, Spans};
 use super::virtio::handshake::Handshake;
+use super::vnet_header;
 
 /// Why a device has stopped working.
 pub type Fault = &'static str;
@@ -124,13 +127,50 @@ pub trait TxQueue: Wakeup + Send {
         false
     }
 
-    /// The frames that the kernel has turned down since the last call.
-    fn take_refused(&mut self) -> u64 {
-        0
+    /// For an uplink: the next frames come from this port.
+    fn set_source(&mut self, _port: PortId) {}
+
+    /// One source's frames that the kernel has turned down, and that no earlier call has told of.
+    fn take_refused(&mut self) -> Option<Refused> {
+        None
     }
 
     fn has_failed(&self) -> bool {
         false
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Refused {
+    pub source: PortId,
+    pub frames: u64,
+    /// As in [`Outgoing::wire_len`].
+    pub bytes: u64,
+}
+
+/// A queue's refused frames, until they are taken.
+pub struct Refusals {
+    /// Of the frames that are being sent.
+    pub source: PortId,
+    sums: Vec<Refused>,
+}
+
+impl Refusals {
+    pub fn new() -> Self {
+        Self { source: PortId::GONE, sums: Vec::with_capacity(MAX_PORTS) }
+    }
+
+    pub fn add(&mut self, source: PortId, bytes: u32) {
+        let place = self.sums.iter().position(|it| it.source == source).unwrap_or_else(|| {
+            self.sums.push(Refused { source, frames: 0, bytes: 0 });
+            self.sums.len() - 1
+        });
+        self.sums[place].frames += 1;
+        self.sums[place].bytes += u64::from(bytes);
+    }
+
+    pub fn take(&mut self) -> Option<Refused> {
+        self.sums.pop()
     }
 }
 
@@ -147,9 +187,26 @@ pub struct Outgoing<'a> {
 }
 
 impl<'a> Outgoing<'a> {
+    /// `body` is what follows the frame's head.
+    #[inline]
+    pub fn of(frame: &'a Frame, body: Spans<'a>) -> Self {
+        Self { offload: frame.offload(), head: frame.head(), body }
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.head.len() + self.body.len()
+    }
+
+    /// Its bytes on the wire, where each segment of a large frame has the headers, and `tag_len` more.
+    #[inline]
+    pub fn wire_len(&self, tag_len: u32) -> u32 {
+        let len = self.len() as u32;
+        let more_headers = |gso: Gso| {
+            let headers = u32::from(vnet_header::headers_len(self.offload, self.head));
+            len.saturating_sub(headers + 1) / u32::from(gso.size) * (headers + tag_len)
+        };
+        len + tag_len + self.offload.gso.map_or(0, more_headers)
     }
 
     #[inline]
@@ -185,7 +242,7 @@ pub enum Envelope {
     /// It belongs to a socket of that shard.
     Admitted(Route),
     /// It is ready to go to a port whose ring is there.
-    Deliver { to: PortId },
+    Deliver { source: PortId, to: PortId },
     /// Only its source matters, which is on this port.
     Announce { port: PortId },
 }

@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
-use tcps_stack::{DropReason, Offload, Offloads};
+use tcps_stack::{DropReason, Offload, Offloads, PortId};
 
 use super::copying::{CopyingRx, Filled, FrameSource};
 use super::interface::{Interface, Mtu, request};
-use super::queue::{Device, Outgoing, SendError, TxQueue, Wakeup};
+use super::queue::{Device, Outgoing, Refusals, Refused, SendError, TxQueue, Wakeup};
 use super::vnet_header;
 
 /// A device that does not exist is made, and goes away with the process.
@@ -46,7 +46,7 @@ pub fn open(name: &str, mtu: &Mtu) -> Result<Device> {
     }
     let file = Arc::new(file);
     let rx = CopyingRx::new(TapSource(file.clone()))?;
-    Ok(Device::new(rx, TapTx { file, refused: 0, mtu: mtu.clone() }))
+    Ok(Device::new(rx, TapTx { file, refusals: Refusals::new(), mtu: mtu.clone() }))
 }
 
 /// Puts a TAP in a bridge unless it is in one, and returns the bridge's index. `joined` is that of
@@ -84,7 +84,7 @@ impl AsFd for TapSource {
 
 struct TapTx {
     file: Arc<File>,
-    refused: u64,
+    refusals: Refusals,
     mtu: Mtu,
 }
 
@@ -104,12 +104,18 @@ impl TxQueue for TapTx {
         // SAFETY: the kernel only reads the pieces, and checks their addresses itself.
         let result =
             unsafe { libc::writev(self.file.as_raw_fd(), pieces.as_ptr(), pieces.len() as i32) };
-        self.refused += u64::from(result < 0);
+        if result < 0 {
+            self.refusals.add(self.refusals.source, frame.wire_len(0));
+        }
         Ok(())
     }
 
-    fn take_refused(&mut self) -> u64 {
-        std::mem::take(&mut self.refused)
+    fn set_source(&mut self, port: PortId) {
+        self.refusals.source = port;
+    }
+
+    fn take_refused(&mut self) -> Option<Refused> {
+        self.refusals.take()
     }
 }
 

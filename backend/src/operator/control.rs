@@ -1,23 +1,25 @@
 //! The control socket. A request is a line of JSON, and so is each reply to it.
 
 use std::fs::DirBuilder;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
 use log::warn;
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
-use super::capture;
+use super::capture::{self, Kind};
 use super::filter_entries::{self, FilterEntry};
 use super::flows::{self, Filter, Flow};
 use super::macs::{self, Mac};
 use super::report::{self, Report};
 use super::server::MAX_REQUEST;
-use crate::config::PortSpec;
+use crate::config::{PortSpec, prefix};
+use crate::control::blocked::BlockChange;
 use crate::control::manager::{Departure, PortManager};
 use crate::socket_file::{self, Access, SocketFile};
 
@@ -25,7 +27,11 @@ use crate::socket_file::{self, Access, SocketFile};
 #[serde(tag = "command", rename_all = "snake_case")]
 #[expect(clippy::large_enum_variant, reason = "a client has one")]
 pub enum Request {
-    Report,
+    Report {
+        /// They can be far more than all the rest.
+        #[serde(default)]
+        without_rules: bool,
+    },
     Macs,
     /// A reply for each flow, and then [`Reply::Done`].
     Flows(Filter),
@@ -43,11 +49,29 @@ pub enum Request {
         name: String,
         options: Vec<String>,
     },
+    /// A command of its own, so that an earlier release refuses it.
+    SetPortAndKeep {
+        name: String,
+        options: Vec<String>,
+    },
+    ResetPort {
+        name: String,
+    },
     RemovePort {
         name: String,
         #[serde(default)]
         departure: Departure,
+        /// Its kept changes and its bill wait for a port of its name.
+        #[serde(default)]
+        may_return: bool,
     },
+    /// [`Reply::Done`], after which the client sends so many lines with a prefix each. Then the last reply.
+    Block {
+        change: BlockChange,
+        count: usize,
+    },
+    /// [`Reply::Prefixes`] for some at a time, and then [`Reply::Done`].
+    Blocked,
     /// It only starts the hand-back, or ends it.
     Drain {
         port: Option<String>,
@@ -57,10 +81,11 @@ pub enum Request {
         count: Option<usize>,
     },
     /// [`Reply::Done`], and then pcapng until the client shuts its side down.
-    Capture {
-        name: String,
-        snaplen: u32,
-        count: Option<u64>,
+    Capture(capture::Order),
+    /// The same for the frames that are dropped.
+    CaptureDrops {
+        order: capture::Order,
+        as_pflog: bool,
     },
 }
 
@@ -72,6 +97,7 @@ pub enum Reply {
     Flow(Box<Flow>),
     FilterEntry(Box<FilterEntry>),
     Macs(Vec<Mac>),
+    Prefixes(Vec<String>),
     Error(String),
 }
 
@@ -124,7 +150,9 @@ fn obey(
     out: &mut BufWriter<&Socket>,
 ) -> Result<Option<Reply>> {
     match request {
-        Request::Report => return Ok(Some(Reply::Report(report::report(manager)?.into()))),
+        Request::Report { without_rules } => {
+            return Ok(Some(Reply::Report(report::report(manager, !without_rules)?.into())));
+        }
         Request::Macs => return Ok(Some(Reply::Macs(macs::list(manager)?))),
         Request::Flows(filter) => {
             flows::list(manager, &filter, |flow| write(out, &Reply::Flow(flow.into())))?
@@ -134,19 +162,66 @@ fn obey(
         })?,
         Request::FlushFilter { port } => filter_entries::flush(manager, &port)?,
         Request::AddPort { port } => manager.add_port(port)?,
-        Request::SetPort { name, options } => manager.set_port(&name, &options)?,
-        Request::RemovePort { name, departure } => manager.remove_port(&name, departure)?,
+        Request::SetPort { name, options } => manager.set_port(&name, &options, false)?,
+        Request::SetPortAndKeep { name, options } => manager.set_port(&name, &options, true)?,
+        Request::ResetPort { name } => manager.reset_port(&name)?,
+        Request::RemovePort { name, departure, may_return } => {
+            manager.remove_port(&name, departure, may_return)?
+        }
+        Request::Block { change, count } => {
+            let prefixes = receive_prefixes(out, count)?;
+            manager.blocked.change(
+                (&manager.engine, manager.state_dir.as_ref()),
+                change,
+                prefixes,
+            )?
+        }
+        Request::Blocked => {
+            for some in manager.blocked.list().chunks(1024) {
+                write(out, &Reply::Prefixes(some.iter().map(IpNet::to_string).collect()))?;
+            }
+        }
         Request::Drain { port, drained } => manager.set_drained(port.as_deref(), drained)?,
         Request::Ppes { count } => manager.engine.fix_ppes(count)?,
-        Request::Capture { name, snaplen, count } => {
-            let capture = capture::Recording::start(manager, &name, snaplen)?;
-            // From here on the reply is pcapng, in which an error has no place.
-            let _ =
-                write(out, &Reply::Done).map_err(Into::into).and_then(|()| capture.run(out, count));
-            return Ok(None);
+        Request::Capture(order) => return capture(manager, order, Kind::Frames, out),
+        Request::CaptureDrops { order, as_pflog } => {
+            return capture(
+                manager,
+                order,
+                if as_pflog { Kind::DropsAsPflog } else { Kind::Drops },
+                out,
+            );
         }
     }
     Ok(Some(Reply::Done))
+}
+
+fn capture(
+    manager: &PortManager,
+    order: capture::Order,
+    kind: Kind,
+    out: &mut BufWriter<&Socket>,
+) -> Result<Option<Reply>> {
+    let capture = capture::Recording::start(manager, order, kind)?;
+    // From here on the reply is pcapng, in which an error has no place.
+    let _ = write(out, &Reply::Done).map_err(Into::into).and_then(|()| capture.run(out));
+    Ok(None)
+}
+
+fn receive_prefixes(out: &mut BufWriter<&Socket>, count: usize) -> Result<Vec<IpNet>> {
+    const LONGEST_LINE: u64 = 50;
+    prefix::check_count(count)?;
+    write(out, &Reply::Done).and_then(|()| out.flush())?;
+    let (mut client, mut line) = (BufReader::new(*out.get_ref()), String::new());
+    let next = |_| {
+        line.clear();
+        (&mut client).take(LONGEST_LINE).read_line(&mut line)?;
+        // A line that is cut short could read as a wider prefix.
+        let whole =
+            line.strip_suffix('\n').context("the list was cut short, so nothing is changed")?;
+        Ok(whole.parse()?)
+    };
+    (0..count).map(next).collect()
 }
 
 fn write(out: &mut impl Write, reply: &Reply) -> io::Result<()> {

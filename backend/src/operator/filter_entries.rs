@@ -30,7 +30,7 @@ fn filter_of(manager: &PortManager, port: &str) -> Result<Arc<Filter>> {
 }
 
 /// A protocol's name, and whether it has ports.
-fn protocol_of(ends: Ends) -> (String, bool) {
+pub fn protocol_of(ends: Ends) -> (String, bool) {
     match ends.protocol {
         1 | 58 => ("icmp".into(), false),
         6 => ("tcp".into(), true),

@@ -48,21 +48,27 @@ pub fn answer(manager: &PortManager, bytes: &[u8], mut client: &Socket) -> Optio
          Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    Some(
-        client
-            .write_all(if request.method == Some("HEAD") { head } else { head + &body }.as_bytes()),
-    )
+    let body = if request.method == Some("HEAD") { "" } else { &body };
+    Some([&*head, body].iter().try_for_each(|part| client.write_all(part.as_bytes())))
 }
 
 /// A switch that was given none lacks none.
 fn has_uplink(manager: &PortManager) -> bool {
-    manager.uplinks.is_empty() || manager.uplinks.iter().any(|uplink| uplink.state().has_carrier())
+    let uplinks = manager.uplinks.all();
+    uplinks.is_empty() || uplinks.iter().any(|uplink| uplink.state().has_carrier())
 }
 
 fn route(manager: &PortManager, method: &str, target: &str) -> (&'static str, String) {
     let body = match (method, target.split('?').next().unwrap_or_default()) {
         ("GET" | "HEAD", "/metrics") => {
-            report::report(manager).and_then(|report| metrics::render(&report))
+            let has_rules =
+                !target.split(['?', '&']).any(|part| ["rules=off", "rules=false"].contains(&part));
+            let mut text =
+                report::report(manager, false).and_then(|report| metrics::render(&report));
+            text.iter_mut()
+                .filter(|_| has_rules)
+                .for_each(|text| metrics::add_rules(text, &manager.ports()));
+            text
         }
         ("GET" | "HEAD", "/readyz") if target.ends_with("?uplink") && !has_uplink(manager) => {
             Err(anyhow!("no uplink has a carrier"))

@@ -29,8 +29,8 @@ pub fn list(manager: &PortManager) -> Result<Vec<Mac>> {
     })?;
     rows.sort_by_key(|row| (row.port.0, row.vlan, row.mac));
     let names = manager.names();
-    let uplinks =
-        manager.uplinks.iter().map(|uplink| (uplink.id, uplink.state().spec.network.clone()));
+    let all_uplinks = manager.uplinks.all();
+    let uplinks = all_uplinks.iter().map(|uplink| (uplink.id, uplink.state().spec.network.clone()));
     let networks: HashMap<_, _> =
         uplinks.chain(manager.ports().iter().map(|port| (port.id, port.spec().network))).collect();
     let describe = |row: &tcps_stack::MacView| {
@@ -39,7 +39,7 @@ pub fn list(manager: &PortManager) -> Result<Vec<Mac>> {
             network: networks.get(&row.port)?.as_deref().unwrap_or(DEFAULT_NETWORK).into(),
             vlan: Some(row.vlan).filter(|&vlan| vlan != 0),
             port: names.get(&row.port)?.clone(),
-            uplink: row.port.is_uplink(),
+            uplink: all_uplinks.iter().any(|uplink| uplink.id == row.port),
             age_seconds: row.age / 1_000_000,
         })
     };

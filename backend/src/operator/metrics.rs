@@ -1,20 +1,27 @@
 //! A report in Prometheus's text format.
 
+use std::fmt::Write;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
 use anyhow::Result;
 use prometheus::TextEncoder;
 use prometheus::proto::{
     self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
 };
+use tcps_stack::Direction;
 
 use super::report::{Counts, Filter, Histogram, Port, Ppe, Report, Status, Uplink};
 use crate::config::{UPLINK_NAME, Word};
+use crate::port::handle;
 
 /// A metric's name, its help, its second label, and where its values are.
 type Labelled<T> = (&'static str, &'static str, &'static str, fn(&T) -> &Counts);
 type Plain<T> = (&'static str, &'static str, fn(&T) -> f64);
 
 #[rustfmt::skip]
-const PORT_COUNTS: [Labelled<Port>; 7] = [
+const PORT_COUNTS: [Labelled<Port>; 8] = [
+    ("tcps_port_wire_bytes_total", "Bytes to and from the uplinks, as the wire carries them. It outlasts restarts.", "direction", |port| &port.wire_bytes),
     ("tcps_port_frames_total", "Frames through a guest's rings.", "direction", |port| &port.frames),
     ("tcps_port_bytes_total", "Bytes of those frames.", "direction", |port| &port.bytes),
     ("tcps_tcp_terminated_bytes_total", "Payload that tcps itself acknowledged.", "direction", |port| &port.terminated_bytes),
@@ -25,7 +32,8 @@ const PORT_COUNTS: [Labelled<Port>; 7] = [
 ];
 
 #[rustfmt::skip]
-const PORTS: [Plain<Port>; 10] = [
+const PORTS: [Plain<Port>; 11] = [
+    ("tcps_port_suspended", "Whether the port is suspended.", |port| port.suspended.into()),
     ("tcps_port_up", "Whether the guest's device is running.", |port| (port.state == "running").into()),
     ("tcps_port_error", "Whether `tcps status` names something that is wrong with the port.", |port| port.error.is_some().into()),
     ("tcps_port_recoveries_total", "Times that the port has run again after it had failed.", |port| port.recoveries as f64),
@@ -63,7 +71,8 @@ const PPES: [Plain<Ppe>; 2] = [
 ];
 
 #[rustfmt::skip]
-const TABLES: [Plain<Status>; 11] = [
+const TABLES: [Plain<Status>; 12] = [
+    ("tcps_blocked_prefixes", "Prefixes on the block list.", |status| status.blocked_prefixes as f64),
     ("tcps_flows", "Flow records in use.", |status| status.flows.used as f64),
     ("tcps_flows_limit", "Flow records that there are.", |status| status.flows.limit as f64),
     ("tcps_buffer_bytes", "Bytes of the buffer pool in use.", |status| status.buffer_bytes.used as f64),
@@ -137,6 +146,27 @@ pub fn render(Report { status, ports }: &Report) -> Result<String> {
     Ok(TextEncoder::new().encode_to_string(&all.0)?)
 }
 
+/// Adds the counters of the filters' rules. They can be a hundred times the rest, so they are written
+/// directly. No name and no rule has a character that would need escaping.
+pub fn add_rules(text: &mut String, ports: &[Arc<handle::Port>]) {
+    const NAME: &str = "tcps_filter_rule_hits_total";
+    const HELP: &str = "Connections, and packets of none, that a rule has let pass, or packets that it has denied.";
+    let mut header = Some(format!("# HELP {NAME} {HELP}\n# TYPE {NAME} counter\n"));
+    for port in ports {
+        let Some(filter) = port.state().filter.clone() else { continue };
+        let start = format!("{NAME}{{port=\"{}\",filter=\"", port.name);
+        for &(word, direction) in Direction::ALL {
+            let middle = format!("\",direction=\"{word}\",rule=\"");
+            for (rule, hits) in filter.counters(direction) {
+                text.extend(header.take());
+                text.extend([&start, &*rule.filter, &middle, &rule.text, "\"} "]);
+                // Writing to a string cannot fail.
+                let _ = writeln!(text, "{}", hits.load(Relaxed));
+            }
+        }
+    }
+}
+
 #[derive(Default)]
 struct Families(Vec<MetricFamily>);
 
@@ -181,13 +211,7 @@ impl Families {
             let labels = [owner, ("version", &module.version)];
             self.add("tcps_port_module_info", "The guest's module for socket rings.", &labels, 1.0);
         }
-        let Some(own) = &port.filter else { return };
-        self.add_tables(owner, own, &FILTERS, &[]);
-        for rule in &own.rules {
-            let labels = [owner, filter, ("direction", &rule.direction), ("rule", &rule.rule)];
-            let help = "Connections, and packets of none, that a rule has let pass.";
-            self.add("tcps_filter_rule_hits_total", help, &labels, rule.hits as f64);
-        }
+        port.filter.iter().for_each(|own| self.add_tables(owner, own, &FILTERS, &[]));
     }
 
     /// A name that ends in `_total` is a counter, and any other a gauge.

@@ -1,12 +1,13 @@
 //! What a running tcps offers an operator: the control socket and the metrics.
 
-mod capture;
+pub mod capture;
 mod control;
 pub mod filter_entries;
 pub mod flows;
 mod http;
 pub mod macs;
 mod metrics;
+mod pflog;
 pub mod report;
 mod server;
 

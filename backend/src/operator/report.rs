@@ -7,10 +7,11 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tcps_stack::{Direction, DropReason, Instant, Leg, MoveBackReason, PortCounters, SwitchReason};
 
-use crate::config::{DEFAULT_NETWORK, Word, show_rule};
+use crate::config::{DEFAULT_NETWORK, Word};
 use crate::control::manager::PortManager;
 use crate::datapath::stats::{CLASSES, PortStats};
-use crate::port::handle::lock;
+use crate::port::filters::PortFilter;
+use crate::port::handle::{State, lock};
 
 /// Counts by a label's value.
 pub type Counts = BTreeMap<String, u64>;
@@ -50,6 +51,14 @@ pub struct Status {
     /// The [error](Port::error) of each port that has one.
     #[serde(default)]
     pub port_errors: BTreeMap<String, String>,
+    #[serde(default)]
+    pub blocked_prefixes: u64,
+    /// The changes from `tcps port set --keep`, by port, also for ports that are gone.
+    #[serde(default)]
+    pub kept: BTreeMap<String, Vec<String>>,
+    /// What those, the block list and added ports outlast: `reboot`, `restart` or `nothing`.
+    #[serde(default)]
+    pub changes_outlast: String,
     /// By the name of the class.
     pub classes: BTreeMap<String, Class>,
 }
@@ -165,6 +174,33 @@ pub struct Port {
     pub moves_in: u64,
     #[serde(default)]
     pub moves_back: Counts,
+    /// To and from the uplinks, as the wire carries them. They outlast a restart.
+    #[serde(default)]
+    pub wire_bytes: Counts,
+    #[serde(default)]
+    pub suspended: bool,
+    /// Its caps, or zero for none.
+    #[serde(default)]
+    pub caps_bits: Counts,
+    /// The ports and uplinks whose frames it gets copies of.
+    #[serde(default)]
+    pub mirror: Vec<String>,
+    /// It is from the configuration, and not from `tcps port add`.
+    #[serde(default)]
+    pub configured: bool,
+    /// The options that differ from what that source gives it.
+    #[serde(default)]
+    pub changes: Vec<Change>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Change {
+    pub key: String,
+    pub value: String,
+    /// The source's value.
+    pub was: String,
+    /// It is from `tcps port set --keep`, so a reload leaves it.
+    pub kept: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -176,6 +212,7 @@ pub struct Module {
 
 #[derive(Serialize, Deserialize)]
 pub struct Filter {
+    /// With commas between several.
     pub name: String,
     pub connections: Fill,
     pub rules: Vec<Rule>,
@@ -186,20 +223,22 @@ pub struct Rule {
     /// `in` or `out`.
     pub direction: String,
     pub rule: String,
-    /// The connections, and the packets of none, that it has let pass.
+    /// The connections, and the packets of none, that it has let pass, or the packets that it has denied.
     pub hits: u64,
+    /// The one of the port's filters that has it.
+    #[serde(default)]
+    pub filter: String,
 }
 
-pub fn report(manager: &PortManager) -> Result<Report> {
-    let ports = manager.ports();
-    let ids: Vec<_> = manager
-        .uplinks
+pub fn report(manager: &PortManager, has_rules: bool) -> Result<Report> {
+    let (ports, all_uplinks) = (manager.ports(), manager.uplinks.all());
+    let ids: Vec<_> = all_uplinks
         .iter()
         .map(|uplink| uplink.id)
         .chain(ports.iter().map(|port| port.id))
         .collect();
     let stats = manager.engine.stats(&ids)?;
-    let (uplinks, guests) = stats.ports.split_at(manager.uplinks.len());
+    let (uplinks, guests) = stats.ports.split_at(all_uplinks.len());
     let (limits, shards, usage) =
         (manager.process.limits, manager.engine.shards() as u64, stats.usage);
     let running = guests.iter().filter(|(_, stats)| stats.running > 0).count() as u64;
@@ -218,8 +257,11 @@ pub fn report(manager: &PortManager) -> Result<Report> {
         )
     });
     let now = manager.engine.shared.now();
-    let ports: Vec<_> =
-        ports.iter().zip(guests).map(|(port, (_, stats))| describe(port, stats, now)).collect();
+    let ports: Vec<_> = ports
+        .iter()
+        .zip(guests)
+        .map(|(port, (_, stats))| describe(port, stats, now, has_rules))
+        .collect();
     let errors = ports.iter().filter_map(|port| Some((port.name.clone(), port.error.clone()?)));
     let reload = lock(&manager.last_reload).clone();
     let status = Status {
@@ -233,8 +275,7 @@ pub fn report(manager: &PortManager) -> Result<Report> {
             .filter(|it| it.has_room())
             .map(|directory| directory.path.display().to_string()),
         ppes: manager.engine.ppes().into_iter().map(ppe).collect(),
-        uplinks: manager
-            .uplinks
+        uplinks: all_uplinks
             .iter()
             .zip(uplinks)
             .map(|(uplink, (_, stats))| describe_uplink(uplink, stats))
@@ -249,6 +290,13 @@ pub fn report(manager: &PortManager) -> Result<Report> {
         reload_error: reload.error,
         needs_restart: reload.needs_restart,
         port_errors: errors.collect(),
+        blocked_prefixes: manager.blocked.count() as u64,
+        kept: manager.kept().show(),
+        changes_outlast: match &manager.state_dir {
+            Some(directory) if directory.outlasts_reboot() => "reboot".into(),
+            Some(_) => "restart".into(),
+            None => "nothing".into(),
+        },
         classes: classes.collect(),
     };
     Ok(Report { status, ports })
@@ -277,9 +325,17 @@ fn describe_uplink(uplink: &crate::control::uplink::Uplink, stats: &PortStats) -
     }
 }
 
-fn describe(port: &crate::port::handle::Port, stats: &PortStats, now: Instant) -> Port {
-    let crate::port::handle::State { spec, drained, migrating, is_retiring, error, filter, .. } =
-        port.state().clone();
+fn describe(
+    port: &crate::port::handle::Port,
+    stats: &PortStats,
+    now: Instant,
+    has_rules: bool,
+) -> Port {
+    let own = port.state().clone();
+    let changes = changes(&own);
+    let State { spec, drained, migrating, is_retiring, error, filter, bill, is_configured, .. } =
+        own;
+    let [rate_in, rate_out] = spec.rates();
     let (traffic, tcp, health) = (&stats.traffic, &stats.tcp, port.health().clone());
     let state = match stats {
         _ if health.is_stopped() || error.is_some() => "failed",
@@ -339,19 +395,41 @@ fn describe(port: &crate::port::handle::Port, stats: &PortStats, now: Instant) -
         moves_back: counts(
             MoveBackReason::ALL.iter().map(|reason| reason.label()).zip(tcp.moves_back),
         ),
-        filter: spec.filter.zip(filter).map(|(name, it)| describe_filter(name, &it.filter, now)),
+        filter: filter.map(|it| describe_filter(spec.filters.join(","), &it, now, has_rules)),
+        wire_bytes: by_direction(bill.read(Direction::Out), bill.read(Direction::In)),
+        suspended: spec.suspended,
+        caps_bits: by_direction(rate_out, rate_in),
+        mirror: spec.mirrored,
+        configured: is_configured,
+        changes,
     }
 }
 
-fn describe_filter(name: String, filter: &tcps_stack::Filter, now: Instant) -> Filter {
-    let rules = Direction::ALL.iter().flat_map(|&(word, direction)| {
+fn changes(State { spec, base, kept, .. }: &State) -> Vec<Change> {
+    let passing = spec.differences(kept);
+    let describe = |(key, [was, value]): (&str, [String; 2])| Change {
+        key: key.into(),
+        value,
+        was,
+        kept: passing.iter().all(|it| it.0 != key),
+    };
+    // A change back to the source's value differs from what a reload would make.
+    let mut all = spec.differences(base);
+    let back = passing.iter().filter(|it| all.iter().all(|known| known.0 != it.0)).cloned();
+    all.extend(back.collect::<Vec<_>>());
+    all.into_iter().map(describe).collect()
+}
+
+fn describe_filter(name: String, filter: &PortFilter, now: Instant, has_rules: bool) -> Filter {
+    let rules = Direction::ALL.iter().filter(|_| has_rules).flat_map(|&(word, direction)| {
         filter.counters(direction).map(move |(rule, hits)| Rule {
             direction: word.into(),
-            rule: show_rule(direction, rule),
+            rule: rule.text.clone(),
             hits: hits.load(Relaxed),
+            filter: rule.filter.to_string(),
         })
     });
-    let (used, limit) = filter.usage(now);
+    let (used, limit) = filter.filter.usage(now);
     Filter {
         name,
         connections: Fill { used: used as u64, limit: limit as u64 },

@@ -1,14 +1,15 @@
 //! Makes the ports' filters from the configuration's.
 
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow};
 use log::warn;
 use tcps_stack::{Direction, Filter};
 
-use crate::config::{FilterSpec, Filters, PortSpec, Word, check_filter};
+use crate::config::{Filters, Line, PortSpec, Word, check_filter};
 use crate::datapath::shared::SharedState;
 use crate::filter_table::{self, FilterTable, Home};
 
@@ -18,11 +19,41 @@ pub struct PortFilter {
     pub filter: Arc<Filter>,
     /// Why it lets nothing pass, if the configuration has no filter of its name.
     pub error: Option<String>,
-    spec: FilterSpec,
+    /// By direction, in the order of the filter's counters.
+    pub rules: Arc<[Vec<Listed>; 2]>,
     table: Arc<FilterTable>,
 }
 
+/// A rule of one of a port's filters.
+#[derive(PartialEq)]
+pub struct Listed {
+    pub filter: Arc<str>,
+    pub text: String,
+    line: Line,
+}
+
+/// The rules of all a port's filters, each once, with those that deny first.
+fn join(names: &[String], specs: &Filters, direction: Direction) -> Vec<Listed> {
+    let (mut all, mut seen) = (Vec::new(), HashSet::new());
+    for name in names {
+        let filter: Arc<str> = name.as_str().into();
+        for line in &specs[name].0[direction as usize] {
+            let text = line.show(direction);
+            if seen.insert(text.clone()) {
+                all.push(Listed { filter: filter.clone(), text, line: line.clone() });
+            }
+        }
+    }
+    all.sort_by_key(|it| !it.line.denies);
+    all
+}
+
 impl PortFilter {
+    /// Its rules of a direction, each with its hits.
+    pub fn counters(&self, direction: Direction) -> impl Iterator<Item = (&Listed, &AtomicU64)> {
+        self.rules[direction as usize].iter().zip(self.filter.counters(direction).map(|it| it.1))
+    }
+
     /// Whether its table has lost its file, and needs a new one.
     pub fn is_cut(&self) -> bool {
         self.table.is_cut()
@@ -45,30 +76,43 @@ impl FilterMaker {
         specs: &Filters,
         old: Option<&PortFilter>,
     ) -> Result<Option<PortFilter>> {
-        let Some(name) = &port.filter else { return Ok(None) };
+        if port.filters.is_empty() {
+            return Ok(None);
+        }
         // A port that was added before a restart can name one that is gone.
         let error = check_filter(port, specs)
             .err()
             .map(|error| format!("{error:#}; until then it lets nothing pass"));
         let is_news = old.is_none_or(|old| old.error != error);
         error.iter().filter(|_| is_news).for_each(|error| warn!("{error}"));
-        let spec = specs.get(name).cloned().unwrap_or_default();
-        if let Some(same) = old.filter(|old| old.spec == spec && !old.is_cut()) {
+        let names = if error.is_some() { &[] } else { &port.filters[..] };
+        let rules = [Direction::In, Direction::Out].map(|way| join(names, specs, way));
+        if let Some(same) = old.filter(|old| *old.rules == rules && !old.is_cut()) {
             return Ok(Some(PortFilter { error, ..same.clone() }));
         }
         let table = match old {
             Some(old) if !old.is_cut() => old.table.clone(),
             _ => self.open_table(&port.name, old.map(|old| &old.table))?,
         };
-        let filter = Filter::new(spec.0.clone(), table.clone());
+        let [denied, allowed] = [true, false].map(|denies| {
+            let own = |all: &Vec<Listed>| {
+                all.iter()
+                    .filter(|it| it.line.denies == denies)
+                    .map(|it| it.line.rule.clone())
+                    .collect()
+            };
+            rules.each_ref().map(own)
+        });
+        let filter = Filter::with_denials(denied, allowed, table.clone()).into();
+        let new = PortFilter { filter, error, rules: rules.into(), table };
         for &(_, direction) in Direction::ALL {
-            for (rule, hits) in filter.counters(direction) {
-                let earlier =
-                    old.and_then(|old| old.filter.counters(direction).find(|it| it.0 == rule));
-                hits.store(earlier.map_or(0, |(_, hits)| hits.load(Relaxed)), Relaxed);
+            let earlier = old.iter().flat_map(|old| old.counters(direction));
+            let earlier: HashMap<_, _> = earlier.map(|(rule, hits)| (&rule.text, hits)).collect();
+            for (rule, hits) in new.counters(direction) {
+                hits.store(earlier.get(&rule.text).map_or(0, |hits| hits.load(Relaxed)), Relaxed);
             }
         }
-        Ok(Some(PortFilter { filter: filter.into(), error, spec, table }))
+        Ok(Some(new))
     }
 
     /// Removes the tables of all but the ports that use one, so that no later port inherits connections.

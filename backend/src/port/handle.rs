@@ -16,6 +16,7 @@ use super::penalty::Penalty;
 use super::table::Number;
 use crate::config::PortSpec;
 use crate::datapath::Settings;
+use crate::datapath::bill::Bill;
 use crate::datapath::shared::doorbell;
 use crate::ppe::Engine;
 use crate::socket_file::{Listening, SocketFile};
@@ -27,8 +28,13 @@ const LOG_PERIOD: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct State {
     pub spec: PortSpec,
+    /// As its file or `tcps port add` has it, and that with its kept changes.
+    pub base: PortSpec,
+    pub kept: PortSpec,
+    pub is_configured: bool,
     /// Its network's number.
     pub network: u8,
+    pub bill: &'static Bill,
     pub filter: Option<PortFilter>,
     /// Each of these three keeps its connections handed back, as `offload=off` does.
     pub drained: bool,
@@ -48,7 +54,7 @@ pub fn identity(name: &str) -> u64 {
 
 impl State {
     pub fn settings(&self) -> Settings {
-        let PortSpec { weight, rate, admission, congestion, queues, vlan, pins, flood, .. } =
+        let PortSpec { weight, burst, admission, congestion, queues, vlan, pins, flood, .. } =
             self.spec;
         let identity = identity(&self.spec.name);
         let offload = self.spec.offload && !self.drained && !self.migrating && !self.lacks_state;
@@ -56,9 +62,12 @@ impl State {
         let mut membership = Membership::default();
         (membership.network, membership.trunk, membership.is_isolated) =
             (self.network, self.spec.trunk, self.spec.isolated);
+        membership.is_suspended = self.spec.suspended;
         Settings {
             weight,
-            rate,
+            rates: self.spec.rates(),
+            burst,
+            bill: Some(self.bill),
             admission,
             coalesces: self.spec.coalesce,
             hurries: self.migrating,
@@ -103,14 +112,23 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Port {
-    pub fn new(number: Number, spec: PortSpec, network: u8, signals: Signals) -> Self {
+    pub fn new(
+        number: Number,
+        spec: PortSpec,
+        (network, bill): (u8, &'static Bill),
+        signals: Signals,
+    ) -> Self {
         Self {
             id: number.into(),
             name: spec.name.clone(),
             signals,
             state: State {
+                base: spec.clone(),
+                kept: spec.clone(),
                 spec,
+                is_configured: false,
                 network,
+                bill,
                 filter: None,
                 drained: false,
                 migrating: false,

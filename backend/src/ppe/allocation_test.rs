@@ -9,6 +9,7 @@ use tcps_guest_tests::link::Faults;
 use tcps_guest_tests::{Backend, Family, Host, Testbed, Wire, converse, driver, transfer};
 
 use crate::config::{Config, Flags};
+use crate::control::blocked::BlockChange;
 
 struct Counting;
 
@@ -58,6 +59,15 @@ fn a_ppe_allocates_nothing_while_it_carries_traffic() {
     let at_start = CALLS.load(Relaxed);
     assert!(at_start > 0, "the allocator does not see the PPE, which has started");
 
+    let set = |name, option: &str| manager.set_port(name, &[option.into()], false).unwrap();
+    let block = |change, text: &str| {
+        manager
+            .blocked
+            .change((&manager.engine, None), change, vec![text.parse().unwrap()])
+            .unwrap()
+    };
+    set("b", "mirror=a");
+    block(BlockChange::Add, "192.0.2.0/24");
     let guests = [bed.guest(1).unwrap(), bed.guest_with(2, driver::PLAIN).unwrap()];
     for (guest, family) in guests.iter().zip([Family::V4, Family::V6]) {
         manager
@@ -78,8 +88,11 @@ fn a_ppe_allocates_nothing_while_it_carries_traffic() {
     }
     transfer(Family::V4, &*guests[0], &*guests[1], true, 16 << 20).unwrap();
     drop(guests);
+    set("b", "mirror=none");
+    block(BlockChange::Remove, "192.0.2.0/24");
+    crate::operator::flows::list(&manager, &Default::default(), |_| Ok(())).unwrap();
 
-    let takeovers: u64 = crate::operator::report::report(&manager)
+    let takeovers: u64 = crate::operator::report::report(&manager, false)
         .unwrap()
         .ports
         .iter()

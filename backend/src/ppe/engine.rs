@@ -5,6 +5,7 @@ use std::sync::{PoisonError, mpsc};
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
+use log::info;
 use tcps_stack::PortId;
 
 use super::cpus;
@@ -134,6 +135,7 @@ impl Engine {
             "the number of PPEs can be 1 to {most}; give --ppe-cpus more CPUs for more"
         );
         let mut fixed = self.fixed.lock().unwrap_or_else(PoisonError::into_inner);
+        info!("the number of PPEs is set to {}", count.map_or("auto".into(), |it| it.to_string()));
         *fixed = count.inspect(|&count| self.pool.set_active(count));
         Ok(())
     }

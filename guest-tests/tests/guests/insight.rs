@@ -108,24 +108,18 @@ fn a_hundred_thousand_flows_are_listed_while_a_stalled_reader_holds_up_no_one() 
 fn tcpdump_and_tshark_read_a_capture_that_agrees_with_the_counters() {
     let bed = Testbed::with_tcps(Wire::Veth, "--uplink uplink --port vm1=vm1.sock --ppe-cpus all")
         .unwrap();
-    let mut captures = ["vm1", "uplink"].map(|name| {
-        let process = Process::spawn(
-            &mut bed.tcps().command(&format!("capture {name} -w {name}.pcapng")).unwrap(),
-            &bed.lab.path("capture.log"),
-        );
-        wait_until("the capture to start", 30, || {
-            Ok(!bed.lab.read(&format!("{name}.pcapng")).is_empty())
-        })
-        .and(process)
-        .unwrap()
-    });
-    assert!(
-        bed.tcps()
-            .ask("capture vm1")
-            .unwrap_err()
-            .to_string()
-            .contains("is being captured already")
-    );
+    let mut captures =
+        [("vm1", "vm1"), ("vm1", "second"), ("uplink", "uplink")].map(|(port, name)| {
+            let process = Process::spawn(
+                &mut bed.tcps().command(&format!("capture {port} -w {name}.pcapng")).unwrap(),
+                &bed.lab.path("capture.log"),
+            );
+            wait_until("the capture to start", 30, || {
+                Ok(!bed.lab.read(&format!("{name}.pcapng")).is_empty())
+            })
+            .and(process)
+            .unwrap()
+        });
     let guest = bed.guest(1).unwrap();
     transfer(Family::V4, &*guest, &bed.far, true, MIB).unwrap();
     drop(guest);
@@ -134,8 +128,8 @@ fn tcpdump_and_tshark_read_a_capture_that_agrees_with_the_counters() {
         assert!(capture.signal(Signal::SIGINT).and_then(|()| capture.wait()).unwrap().success());
     }
 
-    for (direction, flag) in [("to_guest", 1), ("from_guest", 2)] {
-        let lengths = shell(&bed).run(&format!("tshark -r vm1.pcapng -Y frame.packet_flags_direction=={flag} -T fields -e frame.len 2>/dev/null")).unwrap();
+    for (file, direction, flag) in [("vm1", "to_guest", 1), ("second", "from_guest", 2)] {
+        let lengths = shell(&bed).run(&format!("tshark -r {file}.pcapng -Y frame.packet_flags_direction=={flag} -T fields -e frame.len 2>/dev/null")).unwrap();
         let lengths: Vec<u64> = lengths.lines().map(|line| line.parse().unwrap()).collect();
         let counted = ["tcps_port_frames_total", "tcps_port_bytes_total"]
             .map(|name| bed.tcps().metric(name, &[direction]).unwrap());

@@ -114,8 +114,16 @@ fn a_domain_has_its_port_for_as_long_as_it_runs() {
     let port = &bed.tcps().ports().unwrap()[0];
     assert_eq!((&port["retiring"], &port["rate_bits"]), (&false.into(), &0.into()));
 
+    // A customer cannot shed a suspension or a bill by stopping and starting its guest.
+    bed.tcps().ask("port set my_web-abcd01 suspended=on --keep").unwrap();
+    virsh("destroy 'my web'").unwrap();
+    create(&domain.replace("weight=", "rate-in='5mbit' mirror='a b' weight=")).unwrap();
+    let port = &bed.tcps().ports().unwrap()[0];
+    assert!(port["suspended"] == true && port["wire_bytes"]["to_guest"].as_u64() > Some(50_000));
+    assert!(port["caps_bits"]["to_guest"] == 5_000_000 && port["mirror"][1] == "b");
     virsh("destroy 'my web'").unwrap();
     assert_eq!(bed.tcps().ports().unwrap(), serde_json::json!([]));
+    bed.tcps().ask("port reset my_web-abcd01").unwrap();
 
     // A port that the operator has made is neither replaced nor removed.
     bed.tcps().ask("port add own=/run/tcps/vm1.sock").unwrap();

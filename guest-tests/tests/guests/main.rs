@@ -1,6 +1,9 @@
 //! The tests that run the tcps binary. `TCPS_FULL=1` gives them their full sizes and pauses.
 
+mod bills;
+mod blocking;
 mod bypass;
+mod changes;
 mod command_line;
 mod configuration;
 mod confinement;
@@ -44,7 +47,9 @@ mod switch;
 mod switched;
 mod tenants;
 mod timeouts;
+mod tracing;
 mod tracking;
+mod uplink_reloads;
 mod uplinks;
 mod urgent;
 mod vmms;

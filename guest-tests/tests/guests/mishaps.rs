@@ -215,7 +215,7 @@ fn a_reload_says_what_it_has_left_for_a_restart() {
     fs::write(lab.path("c.toml"), port).unwrap();
     let tcps = Tcps::start(&lab, &Netns::new().unwrap(), "--config c.toml").unwrap();
     for (text, left) in
-        [(format!("max-flows = 99\n{port}[uplink.new]"), true), (port.into(), false)]
+        [(format!("max-flows = 99\n{port}[uplink.new]\nmode = 'xdp'"), true), (port.into(), false)]
     {
         fs::write(lab.path("c.toml"), text).unwrap();
         assert!(tcps.reload().unwrap());

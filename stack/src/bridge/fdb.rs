@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 
 use crate::frame::Frame;
 use crate::ids::Domain;
-use crate::port::{MAX_PORTS, PortId};
+use crate::port::{MAX_PORTS, PortId, Uplinks};
 use crate::share::Shares;
 use crate::time::{Instant, Micros, SECOND};
 
@@ -193,7 +193,13 @@ impl Fdb {
     }
 
     /// Returns false for an address beyond a limit. Frames to it are flooded.
-    pub fn learn(&mut self, now: Instant, station: Station, port: PortId) -> bool {
+    pub fn learn(
+        &mut self,
+        now: Instant,
+        station: Station,
+        port: PortId,
+        uplinks: &Uplinks,
+    ) -> bool {
         self.latest = None;
         if let Some(moved) = self.entries.remove(&station) {
             self.shares.give_back(moved.port, 1);
@@ -207,7 +213,7 @@ impl Fdb {
                 keep
             });
         }
-        let limit = if port.is_uplink() { UPLINK_LIMIT } else { GUEST_LIMIT };
+        let limit = if uplinks.contains(port) { UPLINK_LIMIT } else { GUEST_LIMIT };
         let has_room = self.shares.held(port) < limit && self.shares.room(port) > 0;
         if has_room {
             self.entries.insert(station, Entry { port, seen: now, announce_at: now });
@@ -229,8 +235,8 @@ mod tests {
     #[test]
     fn an_address_follows_its_owner_and_ages_out() {
         let mut table = Fdb::new();
-        table.learn(Instant(0), station(1), PortId(4));
-        table.learn(Instant(5), station(1), PortId(5));
+        table.learn(Instant(0), station(1), PortId(4), &Uplinks::default());
+        table.learn(Instant(5), station(1), PortId(5), &Uplinks::default());
         assert_eq!(table.port_of(Instant(4) + AGE_LIMIT, station(1)), Some(PortId(5)));
         assert_eq!(table.port_of(Instant(5) + AGE_LIMIT, station(1)), None);
     }
@@ -239,7 +245,7 @@ mod tests {
     fn networks_and_vlans_are_kept_apart() {
         let mut table = Fdb::new();
         let at = |network, vlan| Station::new(Domain { network, vlan }, &[2; 6]);
-        table.learn(Instant(0), at(1, 7), PortId(4));
+        table.learn(Instant(0), at(1, 7), PortId(4), &Uplinks::default());
         let found = [at(1, 7), at(1, 8), at(2, 7)].map(|it| table.port_of(Instant(0), it));
         assert_eq!(found, [Some(PortId(4)), None, None]);
     }
@@ -248,12 +254,12 @@ mod tests {
     fn a_port_at_its_limit_learns_again_once_addresses_age() {
         let mut table = Fdb::new();
         for n in 0..1000 {
-            table.learn(Instant(0), station(n), PortId(4));
+            table.learn(Instant(0), station(n), PortId(4), &Uplinks::default());
         }
         assert_eq!(table.len(), 256);
-        table.learn(Instant(0), station(2000), PortId(5));
+        table.learn(Instant(0), station(2000), PortId(5), &Uplinks::default());
         assert_eq!(table.port_of(Instant(0), station(2000)), Some(PortId(5)));
-        table.learn(Instant(0) + AGE_LIMIT, station(999), PortId(4));
+        table.learn(Instant(0) + AGE_LIMIT, station(999), PortId(4), &Uplinks::default());
         assert_eq!(table.port_of(Instant(0) + AGE_LIMIT, station(999)), Some(PortId(4)));
         assert_eq!(table.len(), 16 + 1 + 1);
     }

@@ -3,8 +3,9 @@
 //! What must not crowd each other out has allowances of its own: finding neighbours, multicast, and
 //! all else. An uplink speaks for many senders, so it has those three for each VLAN.
 
+use super::ports::Ports;
 use crate::frame::{Frame, Kind, VLAN_BITS};
-use crate::port::{MAX_PORTS, MAX_UPLINKS, PortId};
+use crate::port::{MAX_PORTS, PortId};
 use crate::time::{Instant, Micros, SECOND};
 
 /// A port may flood this much of a second's frames at once.
@@ -38,13 +39,14 @@ pub struct FloodLimits {
 
 impl FloodLimits {
     pub fn new() -> Self {
-        Self { paid_at: vec![[0; 3]; MAX_PORTS + usize::from(MAX_UPLINKS) * VLANS] }
+        Self { paid_at: vec![[0; 3]; MAX_PORTS + MAX_PORTS * VLANS] }
     }
 
-    /// Counts a frame from a port, if it is within `rate` a second. A rate of zero is no limit.
-    pub fn allow(&mut self, now: Instant, port: PortId, frame: &Frame, rate: u32) -> bool {
+    /// Counts a frame from a port, if it is within that port's limit.
+    pub fn allow(&mut self, now: Instant, port: PortId, frame: &Frame, ports: &Ports) -> bool {
+        let rate = ports[port].config.flood;
         let Some(interval) = 1_000_000_000u64.checked_div(rate.into()) else { return true };
-        let sender = match port.is_uplink() {
+        let sender = match ports.is_uplink(port) {
             true => MAX_PORTS + port.index() * VLANS + usize::from(frame.domain().vlan),
             false => port.index(),
         };

@@ -2,6 +2,8 @@
 
 mod aliases;
 mod antispoof;
+mod barriers;
+pub mod block_list;
 pub mod fdb;
 mod filters;
 pub mod flaps;

@@ -15,7 +15,7 @@ use super::igmp::{self, Message};
 use crate::bit_set::PortSet;
 use crate::frame::{Frame, Kind};
 use crate::ids::Domain;
-use crate::port::{MAX_UPLINKS, PortId};
+use crate::port::PortId;
 use crate::share::Shares;
 use crate::time::{Instant, Micros, SECOND};
 
@@ -73,6 +73,7 @@ pub struct Audience {
 }
 
 pub struct Snooping {
+    pub uplinks: PortSet,
     groups: HashMap<Group, PortSet>,
     members: HashMap<(Group, PortId), Member>,
     links: HashMap<LinkKey, Link>,
@@ -101,10 +102,6 @@ fn is_link_local(group: IpAddr) -> bool {
     }
 }
 
-pub fn uplinks() -> PortSet {
-    (0..MAX_UPLINKS.into()).collect()
-}
-
 impl Member {
     /// A query was sent `at` a time, and its answers are `due` at another.
     fn on_query(&mut self, at: Instant, due: Instant) {
@@ -125,12 +122,14 @@ impl Snooping {
             links: HashMap::with_capacity(2 * MAX_LINKS),
             member_shares: Shares::new(TOTAL_LIMIT as u32),
             link_shares: Shares::new(MAX_LINKS as u32),
+            uplinks: PortSet::EMPTY,
             next_sweep: Instant(0),
             due: None,
         }
     }
 
-    pub fn reserve_for(&mut self, ports: &[PortId]) {
+    pub fn reserve_for(&mut self, ports: &[PortId], uplinks: &[PortId]) {
+        self.uplinks = uplinks.iter().map(|it| it.index()).collect();
         self.member_shares.reserve_for(ports);
         self.link_shares.reserve_for(ports);
     }
@@ -176,7 +175,7 @@ impl Snooping {
     /// With a querier, the ports that get reports. A member that heard another's would keep back its own.
     pub fn routers(&self, frame: &Frame) -> Option<PortSet> {
         let querier = self.links.get(&(frame.domain(), frame.layout.ipv6))?.querier.as_ref()?;
-        Some(querier.routers | uplinks())
+        Some(querier.routers | self.uplinks)
     }
 
     /// The frame must be a [stream](is_stream)'s.
@@ -187,7 +186,7 @@ impl Snooping {
         members.remove(ingress.index());
         if members != PortSet::EMPTY {
             // A switch that snoops too keeps its members' reports to itself.
-            members = members | uplinks();
+            members = members | self.uplinks;
         }
         let link = self.links.get_mut(&(domain, group.is_ipv6()));
         let mut others = !PortSet::EMPTY;
@@ -197,7 +196,7 @@ impl Snooping {
             }
             if now >= querier.since && !is_link_local(group) {
                 others = querier.unknown;
-                members = members | querier.routers | uplinks();
+                members = members | querier.routers | self.uplinks;
             }
         }
         Audience { members, others }
@@ -217,7 +216,7 @@ impl Snooping {
     pub fn take_query(&mut self) -> Option<Frame> {
         let ((Domain { network, vlan }, is_ipv6), is_tagged) = self.due.take()?;
         let mut frame = igmp::query(is_ipv6, is_tagged.then_some(vlan))?;
-        (frame.network, frame.excluded) = (network, Some(uplinks()));
+        (frame.network, frame.excluded) = (network, Some(self.uplinks));
         frame.set_vlan(if is_tagged { 0 } else { vlan });
         Some(frame)
     }

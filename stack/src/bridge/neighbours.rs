@@ -10,12 +10,14 @@ use hashbrown::HashMap;
 
 use crate::frame::{ETHERNET_LEN, Frame, Kind};
 use crate::ids::Domain;
-use crate::port::{MAX_PORTS, MAX_UPLINKS, PortId};
+use crate::port::{MAX_PORTS, PortId};
 use crate::time::Instant;
 
 /// The addresses kept for one port. Its oldest makes room for a new one.
 const GUEST_LIMIT: usize = 64;
 const UPLINK_LIMIT: usize = 1024;
+/// The uplinks share this many, but each has at least as many as a guest.
+const UPLINKS_LIMIT: usize = 4096;
 /// The latest changes of MAC address that are kept.
 const CHANGES: usize = 64;
 
@@ -42,11 +44,8 @@ pub struct Neighbours {
     owners: HashMap<Key, Owner>,
     /// By port, oldest first. Some may since have gone to another port.
     claims: Vec<VecDeque<Key>>,
+    limits: [usize; MAX_PORTS],
     changes: VecDeque<Change>,
-}
-
-fn limit(port: PortId) -> usize {
-    if port.is_uplink() { UPLINK_LIMIT } else { GUEST_LIMIT }
 }
 
 /// The address that an ARP or neighbour discovery frame claims, and for which MAC address.
@@ -71,12 +70,24 @@ pub fn claim(frame: &Frame) -> Option<(IpAddr, Mac)> {
 
 impl Neighbours {
     pub fn new() -> Self {
-        let most = MAX_PORTS * GUEST_LIMIT + usize::from(MAX_UPLINKS) * UPLINK_LIMIT;
+        let most = MAX_PORTS * GUEST_LIMIT + UPLINKS_LIMIT;
         Self {
             // At most half full, a table tidies itself in place and never grows.
             owners: HashMap::with_capacity(2 * most),
-            claims: (0..=u8::MAX).map(|id| VecDeque::with_capacity(limit(PortId(id)))).collect(),
+            claims: (0..MAX_PORTS).map(|_| VecDeque::with_capacity(UPLINK_LIMIT)).collect(),
+            limits: [GUEST_LIMIT; MAX_PORTS],
             changes: VecDeque::with_capacity(CHANGES),
+        }
+    }
+
+    pub fn reserve_for(&mut self, uplinks: &[PortId]) {
+        self.limits.fill(GUEST_LIMIT);
+        for &uplink in uplinks {
+            let limit = (UPLINKS_LIMIT / uplinks.len()).clamp(GUEST_LIMIT, UPLINK_LIMIT);
+            self.limits[uplink.index()] = limit;
+            while self.claims[uplink.index()].len() > limit {
+                self.drop_oldest(uplink);
+            }
         }
     }
 
@@ -87,7 +98,7 @@ impl Neighbours {
             self.changes.push_front(Change { domain: key.0, from, to: mac, at: now });
         }
         if old.is_none_or(|old| old.port != port) {
-            if self.claims[port.index()].len() == limit(port) {
+            if self.claims[port.index()].len() == self.limits[port.index()] {
                 self.drop_oldest(port);
             }
             self.claims[port.index()].push_back(key);

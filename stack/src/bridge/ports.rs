@@ -3,19 +3,20 @@
 use std::ops::{Index, IndexMut};
 
 use crate::frame::Offloads;
-use crate::port::{MAX_PORTS, PortConfig, PortId};
+use crate::port::{MAX_PORTS, PortConfig, PortId, Uplinks};
 use crate::time::Instant;
 
 #[derive(Clone, Copy, Default)]
 pub struct Port {
     pub config: PortConfig,
     pub network: u8,
-    /// It has a VLAN, a trunk, pins or a filter, and so may use no tags but its trunk's.
+    /// It has a VLAN, a trunk, pins or a filter, and so may use no tags but its trunk's. Or it is suspended.
     pub is_restricted: bool,
     pub is_trunk: bool,
     pub has_filter: bool,
     /// It exchanges no frames with another port that is.
     pub is_isolated: bool,
+    pub is_suspended: bool,
     pub is_running: bool,
     pub lacks_carrier: bool,
     /// Connections that its guest only routes are taken over too.
@@ -28,7 +29,8 @@ pub struct Port {
 impl Port {
     pub fn update_restriction(&mut self) {
         let PortConfig { vlan, pins, .. } = self.config;
-        self.is_restricted = vlan != 0 || pins.are_set() || self.is_trunk || self.has_filter;
+        self.is_restricted =
+            vlan != 0 || pins.are_set() || self.is_trunk || self.has_filter || self.is_suspended;
     }
 
     /// A guest that has stopped may go on elsewhere, and would never get what is acknowledged here.
@@ -40,9 +42,10 @@ impl Port {
 
 pub struct Ports {
     all: Box<[Port; MAX_PORTS]>,
-    /// Those that are configured.
+    pub uplinks: Uplinks,
+    /// Those that are configured. The second list is in order.
     pub guests: Vec<PortId>,
-    pub uplinks: u8,
+    pub wires: Vec<PortId>,
 }
 
 impl Ports {
@@ -50,14 +53,17 @@ impl Ports {
         Self {
             all: Box::new([Port::default(); MAX_PORTS]),
             guests: Vec::with_capacity(MAX_PORTS),
-            uplinks: 0,
+            uplinks: Uplinks::default(),
+            wires: Vec::with_capacity(MAX_PORTS),
         }
     }
 
     /// Adds or changes a port, and returns how it was set up before.
     pub fn configure(&mut self, id: PortId, config: PortConfig) -> PortConfig {
-        if id.is_uplink() {
-            self.uplinks = self.uplinks.max(id.0 + 1);
+        if self.is_uplink(id) {
+            if let Err(place) = self.wires.binary_search_by_key(&id.0, |it| it.0) {
+                self.wires.insert(place, id);
+            }
         } else if !self.guests.contains(&id) {
             self.guests.push(id);
         }
@@ -68,7 +74,14 @@ impl Ports {
 
     pub fn remove(&mut self, id: PortId) {
         self.guests.retain(|&guest| guest != id);
+        self.wires.retain(|&uplink| uplink != id);
+        self.uplinks.set(id, false);
         self[id] = Port::default();
+    }
+
+    #[inline]
+    pub fn is_uplink(&self, id: PortId) -> bool {
+        self.uplinks.contains(id)
     }
 
     /// Whether no frame may pass between two ports.
@@ -79,12 +92,12 @@ impl Ports {
     }
 
     pub fn uplinks_of(&self, network: u8) -> impl Iterator<Item = PortId> + Clone {
-        (0..self.uplinks).map(PortId).filter(move |&uplink| self[uplink].network == network)
+        self.wires.iter().copied().filter(move |&uplink| self[uplink].network == network)
     }
 
     /// Whether a frame that leaves a port's network by one uplink could come back by another.
     pub fn has_several_uplinks(&self, port: PortId) -> bool {
-        self.uplinks > 1 && self.uplinks_of(self[port].network).count() > 1
+        self.wires.len() > 1 && self.uplinks_of(self[port].network).nth(1).is_some()
     }
 
     /// The next uplink in turn that has a carrier, of the port's network.

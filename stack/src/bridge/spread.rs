@@ -23,12 +23,12 @@ pub fn spread(
     rest: &(impl Payload + ?Sized),
 ) -> Result<(), DropReason> {
     let may_be_doubled = frame.is_for_group() && bridge.ports.has_several_uplinks(ingress);
-    if may_be_doubled && ingress.is_uplink() {
+    if may_be_doubled && bridge.ports.is_uplink(ingress) {
         bridge.twins.on_arrival(now, ingress, frame)?;
         bridge.check_source(now, ingress, Station::source(frame))?;
     }
     let mut excluded = !wanted_by(bridge, now, ingress, frame, rest)?;
-    if may_be_doubled && !ingress.is_uplink() {
+    if may_be_doubled && !bridge.ports.is_uplink(ingress) {
         excluded = excluded | bridge.twins.on_departure(now, &bridge.ports, frame);
     }
     if !bridge.filters.is_empty() {
@@ -54,7 +54,7 @@ fn wanted_by(
     rest: &(impl Payload + ?Sized),
 ) -> Result<PortSet, DropReason> {
     let port = &ports[ingress];
-    let mut is_within_limit = || floods.allow(now, ingress, frame, port.config.flood);
+    let mut is_within_limit = || floods.allow(now, ingress, frame, ports);
     if multicast::is_stream(frame) {
         let Audience { members, others } = snooping.audience(now, ingress, frame);
         if others == PortSet::EMPTY || is_within_limit() {
@@ -64,11 +64,7 @@ fn wanted_by(
         return if members == PortSet::EMPTY { Err(DropReason::FloodLimit) } else { Ok(members) };
     }
     if let Some(named_by) = aliases.ports_of(Station::destination(frame)) {
-        return Ok(if is_within_limit() {
-            !PortSet::EMPTY
-        } else {
-            named_by | multicast::uplinks()
-        });
+        return Ok(if is_within_limit() { !PortSet::EMPTY } else { named_by | snooping.uplinks });
     }
     // A tenant that posed as the querier would decide what its neighbours get.
     let may_query = port.config.pins.ips[0].is_none();

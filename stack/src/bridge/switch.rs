@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::aliases::Aliases;
 use super::antispoof;
+use super::barriers::Barriers;
 use super::fdb::{Fdb, Station};
 use super::filters::Filters;
 use super::flaps::Flaps;
@@ -39,6 +40,7 @@ pub struct Bridge {
     pub floods: FloodLimits,
     pub aliases: Aliases,
     pub neighbours: Neighbours,
+    pub barriers: Barriers,
     pub filters: Filters,
     pub snooping: Snooping,
     pub twins: Twins,
@@ -59,6 +61,7 @@ impl Bridge {
             floods: FloodLimits::new(),
             aliases: Aliases::new(),
             neighbours: Neighbours::new(),
+            barriers: Barriers::default(),
             filters: Filters::new(),
             snooping: Snooping::new(),
             twins: Twins::new(),
@@ -80,8 +83,11 @@ impl Bridge {
 
     /// Returns whether the port's trunk has lost a VLAN.
     pub fn set_membership(&mut self, id: PortId, membership: &Membership) -> bool {
-        let Membership { network, mut trunk, is_isolated } = *membership;
+        let Membership { network, mut trunk, is_isolated, is_uplink, is_suspended } = *membership;
         trunk.remove(0);
+        self.ports.uplinks.set(id, is_uplink);
+        self.ports[id].is_suspended = is_suspended;
+        self.barriers.set_suspended(id, is_suspended);
         let (port, old) = (&mut self.ports[id], self.vlans.trunk(id));
         (port.network, port.is_isolated, port.is_trunk) =
             (network, is_isolated, trunk != VlanSet::EMPTY);
@@ -97,11 +103,12 @@ impl Bridge {
     /// Keeps a share of each table for every port and uplink.
     pub fn reserve_for_ports(&mut self) {
         let (mut all, mut count) = ([PortId::GONE; MAX_PORTS], 0);
-        for port in (0..self.ports.uplinks).map(PortId).chain(self.ports.guests.iter().copied()) {
+        for port in self.ports.wires.iter().chain(&self.ports.guests).copied() {
             (all[count], count) = (port, count + 1);
         }
         self.fdb.shares.reserve_for(&all[..count]);
-        self.snooping.reserve_for(&all[..count]);
+        self.snooping.reserve_for(&all[..count], &self.ports.wires);
+        self.neighbours.reserve_for(&self.ports.wires);
     }
 
     pub fn set_filter(&mut self, id: PortId, filter: Option<Arc<Filter>>) -> Option<Arc<Filter>> {
@@ -114,6 +121,8 @@ impl Bridge {
         let network = self.ports[id].network;
         self.filters.replace(id, None);
         self.vlans.set_trunk(id, VlanSet::EMPTY);
+        self.barriers.set_suspended(id, false);
+        self.twins.forget(id);
         self.ports.remove(id);
         self.forget_addresses(id);
         self.neighbours.forget(id);
@@ -159,8 +168,11 @@ impl Bridge {
     ) -> Result<Route, DropReason> {
         let port = &self.ports[ingress];
         frame.network = port.network;
+        if port.is_restricted && port.is_suspended {
+            return Err(DropReason::Suspended);
+        }
         if frame.layout.is_tagged() {
-            self.vlans.admit_tagged(ingress, port, frame)?;
+            self.vlans.admit_tagged(ingress, &self.ports, frame)?;
         } else if port.is_restricted {
             frame.set_vlan(port.config.vlan);
         }
@@ -185,7 +197,10 @@ impl Bridge {
         }
         let target = match found {
             // Nothing goes from one uplink to another, so several cannot make a loop.
-            Some(port) if port == ingress || (port.is_uplink() && ingress.is_uplink()) => {
+            Some(port)
+                if port == ingress
+                    || (self.ports.is_uplink(port) && self.ports.is_uplink(ingress)) =>
+            {
                 return Err(DropReason::NotForUs);
             }
             Some(_) if source == destination => return Err(DropReason::NotForUs),
@@ -203,7 +218,7 @@ impl Bridge {
             None => self.flood(now, ingress, frame)?,
         };
         let owner = match target {
-            Target::Port(port) if ingress.is_uplink() => port,
+            Target::Port(port) if self.ports.is_uplink(ingress) => port,
             _ => ingress,
         };
         let socket = Socket::Shared(SharedQueue::Forwarding);
@@ -217,8 +232,8 @@ impl Bridge {
         Ok(route)
     }
 
-    /// Judges an admitted frame by the filters of its ports. One that is flooded meets those of its
-    /// destinations [later](super::spread). A refusal names the filter's port.
+    /// Judges an admitted frame by the barriers and the filters of its ports. One that is flooded meets
+    /// those of its destinations [later](super::spread). A refusal names the port that it counts for.
     #[inline]
     pub fn filter(
         &self,
@@ -227,6 +242,9 @@ impl Bridge {
         frame: &Frame,
         rest: Option<&(impl Payload + ?Sized)>,
     ) -> Result<(), (PortId, DropReason)> {
+        if self.barriers.are_set() {
+            self.barriers.check(route, frame)?;
+        }
         if self.filters.is_empty() {
             return Ok(());
         }
@@ -241,18 +259,19 @@ impl Bridge {
     }
 
     pub fn hear_of(&mut self, now: Instant, port: PortId, frame: &Frame) {
-        self.fdb.learn(now, Station::source(frame), port);
+        self.fdb.learn(now, Station::source(frame), port, &self.ports.uplinks);
         self.learn_claim(now, port, frame);
     }
 
     #[inline]
     pub fn floods_to(&self, ingress: PortId, frame: &Frame, port: PortId) -> bool {
-        let is_in_reach = match port.is_uplink() {
-            true => !ingress.is_uplink(),
+        let is_in_reach = match self.ports.is_uplink(port) {
+            true => !self.ports.is_uplink(ingress),
             false => port != ingress && self.vlans.reaches(frame, port, &self.ports[port]),
         };
         is_in_reach
             && !self.ports.are_apart(ingress, port)
+            && !self.ports[port].is_suspended
             && !frame.excluded.as_ref().is_some_and(|excluded| excluded.contains(port.index()))
     }
 
@@ -270,13 +289,13 @@ impl Bridge {
         let is_running = |guest: PortId| self.ports[guest].is_running;
         if let Some(owner) = owner_of(source, &self.pinned, &self.vlans, &self.ports)
             && owner != port
-            && (!port.is_uplink() || is_running(owner))
+            && (!self.ports.is_uplink(port) || is_running(owner))
         {
             return Err(DropReason::ForgedMac);
         }
         if let Some((home, seen)) = self.fdb.last_seen(source)
-            && (port.is_uplink() && self.ports.has_several_uplinks(port))
-            && (!home.is_uplink() && is_running(home) && now < seen + LOOP_TIME)
+            && (self.ports.is_uplink(port) && self.ports.has_several_uplinks(port))
+            && (!self.ports.is_uplink(home) && is_running(home) && now < seen + LOOP_TIME)
         {
             return Err(DropReason::Looped);
         }
@@ -299,8 +318,10 @@ impl Bridge {
             announce: false,
             sign: None,
         };
-        (ingress.is_uplink() && frame.is_for_group() && self.ports.has_several_uplinks(ingress))
-            .then_some(route)
+        (self.ports.is_uplink(ingress)
+            && frame.is_for_group()
+            && self.ports.has_several_uplinks(ingress))
+        .then_some(route)
     }
 
     fn index_ports(&mut self, network: u8) {
@@ -318,7 +339,7 @@ impl Bridge {
     fn forget_misplaced(&mut self) {
         let Self { fdb, pinned, vlans, ports, .. } = self;
         fdb.forget(|station, port| {
-            (!port.is_uplink() && !vlans.fits(port, &ports[port], station.vlan()))
+            (!ports.is_uplink(port) && !vlans.fits(port, &ports[port], station.vlan()))
                 || owner_of(station, pinned, vlans, ports).is_some_and(|owner| owner != port)
         });
     }
@@ -346,11 +367,11 @@ impl Bridge {
         }
         self.check_source(now, port, source)?;
         if let Some((home, _)) = self.fdb.last_seen(source)
-            && !(home.is_uplink() && port.is_uplink())
+            && !(self.ports.is_uplink(home) && self.ports.is_uplink(port))
         {
             self.flaps.on_move(now, source, [home, port]);
         }
-        Ok(self.fdb.learn(now, source, port))
+        Ok(self.fdb.learn(now, source, port, &self.ports.uplinks))
     }
 
     /// Beyond its limit, a frame still goes to the one port where it is most likely wanted.
@@ -361,12 +382,16 @@ impl Bridge {
         frame: &Frame,
     ) -> Result<Target, DropReason> {
         let to = Station::destination(frame);
-        if self.floods.allow(now, ingress, frame, self.ports[ingress].config.flood) {
+        if self.floods.allow(now, ingress, frame, &self.ports) {
             return Ok(Target::Flood);
         }
         match self.fdb.last_seen(to) {
-            Some((port, _)) if port.is_uplink() != ingress.is_uplink() => Some(port),
-            _ if !ingress.is_uplink() && !to.is_group() => self.ports.uplink_after(ingress),
+            Some((port, _)) if self.ports.is_uplink(port) != self.ports.is_uplink(ingress) => {
+                Some(port)
+            }
+            _ if !self.ports.is_uplink(ingress) && !to.is_group() => {
+                self.ports.uplink_after(ingress)
+            }
             _ => None,
         }
         .map(Target::Port)
@@ -376,7 +401,7 @@ impl Bridge {
     /// The shard of a frame's socket.
     fn steer(&self, route: &Route, frame: &Frame) -> u8 {
         let Some(hash) = shard::of_frame(frame).filter(|_| !frame.is_for_group()) else { return 0 };
-        let guest = match (route.ingress.is_uplink(), route.target) {
+        let guest = match (self.ports.is_uplink(route.ingress), route.target) {
             (true, Target::Port(port)) => port,
             (true, Target::Flood) => match self.fdb.last_seen(Station::destination(frame)) {
                 Some((port, _)) => port,
@@ -386,7 +411,9 @@ impl Bridge {
             (false, _) if matches!(frame.layout.kind, Kind::Udp | Kind::Fragment) => {
                 return self.shard.index;
             }
-            (false, Target::Port(port)) if !port.is_uplink() => PortId(port.0.min(route.ingress.0)),
+            (false, Target::Port(port)) if !self.ports.is_uplink(port) => {
+                PortId(port.0.min(route.ingress.0))
+            }
             (false, _) => route.ingress,
         };
         self.shard.of_flow(guest, self.ports[guest].config.queues, hash)

@@ -15,7 +15,7 @@ use crate::bit_set::PortSet;
 use crate::counters::DropReason;
 use crate::frame::{Frame, Kind};
 use crate::ids::Domain;
-use crate::port::{MAX_UPLINKS, PortId};
+use crate::port::PortId;
 use crate::time::{Instant, MILLI, Micros};
 
 /// The longest between two copies of a frame.
@@ -23,17 +23,17 @@ const COPY_TIME: Micros = 250 * MILLI;
 /// The latest frames that are remembered.
 const RECENT: usize = 4096;
 /// As many as four uplinks can have, if each pair is a network with all VLANs.
-const MAX_DOMAINS: usize = 8192;
+const MAX_STANDBY: usize = 8192;
 /// The bytes of an ARP frame before any padding, and those of a head that any tag leaves.
 const ARP_LEN: usize = 42;
 const COMPARED: usize = 128;
 
-/// A frame, and the uplinks that it has left by and come in by, as bits.
+/// A frame, and the uplinks that it has left by and come in by.
 #[derive(Clone, Copy, Default)]
 struct Seen {
     at: Instant,
-    sent: u8,
-    heard: u8,
+    sent: PortSet,
+    heard: PortSet,
 }
 
 /// The latest [`RECENT`] frames, by their hashes. A whole burst can come through one uplink before its
@@ -76,7 +76,7 @@ struct Standby {
 
 pub struct Twins {
     recent: Recent,
-    standby: HashMap<Domain, [Option<Standby>; MAX_UPLINKS as usize]>,
+    standby: HashMap<(Domain, PortId), Standby>,
     hasher: DefaultHashBuilder,
 }
 
@@ -84,7 +84,7 @@ impl Twins {
     pub fn new() -> Self {
         Self {
             recent: Recent::new(),
-            standby: HashMap::with_capacity(MAX_DOMAINS),
+            standby: HashMap::with_capacity(2 * MAX_STANDBY),
             hasher: DefaultHashBuilder::default(),
         }
     }
@@ -96,21 +96,22 @@ impl Twins {
         uplink: PortId,
         frame: &Frame,
     ) -> Result<(), DropReason> {
-        let (hash, own) = (self.hash(frame), 1 << uplink.0);
+        let (hash, own) = (self.hash(frame), PortSet::from_iter([uplink.index()]));
         let seen = self.recent.entry(hash);
-        if now >= seen.at + COPY_TIME || (seen.sent, seen.heard & !own) == (0, 0) {
-            *seen = Seen { at: now, sent: 0, heard: own };
+        let has_left = seen.sent != PortSet::EMPTY;
+        if now >= seen.at + COPY_TIME || (!has_left && seen.heard | own == own) {
+            *seen = Seen { at: now, sent: PortSet::EMPTY, heard: own };
             return Ok(());
         }
-        if seen.sent == 0 {
+        if !has_left {
             let pair = seen.heard | own;
             self.pair(frame.domain(), pair);
             return Err(DropReason::Duplicate);
         }
         // With more uplinks than two, nothing shows which of them a copy has left by.
-        seen.heard |= own;
+        seen.heard = seen.heard | own;
         let Seen { sent, heard, .. } = *seen;
-        if sent.count_ones() == 1 || heard & sent == sent {
+        if sent.iter().count() == 1 || heard | sent == heard {
             self.pair(frame.domain(), sent | own);
         }
         Err(DropReason::Looped)
@@ -118,40 +119,38 @@ impl Twins {
 
     /// The uplinks that a guest's frame should not leave by.
     pub fn on_departure(&mut self, now: Instant, ports: &Ports, frame: &Frame) -> PortSet {
-        let (mut standby, mut sent) = (self.standby.get_mut(&frame.domain()), 0);
         // A switch that snoops does not send a multicast back.
         let will_return = frame.head()[..6] == [0xff; 6];
-        let mut excluded = PortSet::EMPTY;
+        let holds = |it: &Standby| {
+            !ports[it.active].lacks_carrier && it.unanswered.is_none_or(|at| now < at + COPY_TIME)
+        };
+        let (mut sent, mut excluded) = (PortSet::EMPTY, PortSet::EMPTY);
         for uplink in ports.uplinks_of(frame.network).filter(|&it| !ports[it].lacks_carrier) {
-            let place = standby.as_mut().map(|all| &mut all[uplink.index()]);
-            let holds = |it: &Standby| {
-                !ports[it.active].lacks_carrier
-                    && it.unanswered.is_none_or(|at| now < at + COPY_TIME)
-            };
-            let kept = place.and_then(|place| {
-                *place = place.filter(holds);
-                place.as_mut()
-            });
-            match kept {
-                Some(kept) => {
-                    kept.unanswered = kept.unanswered.or(will_return.then_some(now));
-                    excluded.insert(uplink.index());
-                }
-                None => sent |= 1 << uplink.0,
+            let key = (frame.domain(), uplink);
+            if let Some(kept) = self.standby.get_mut(&key).filter(|it| holds(it)) {
+                kept.unanswered = kept.unanswered.or(will_return.then_some(now));
+                excluded.insert(uplink.index());
+            } else {
+                self.standby.remove(&key);
+                sent.insert(uplink.index());
             }
         }
         let hash = self.hash(frame);
-        *self.recent.entry(hash) = Seen { at: now, sent, heard: 0 };
+        *self.recent.entry(hash) = Seen { at: now, sent, heard: PortSet::EMPTY };
         excluded
     }
 
-    /// `uplinks` has a bit for each. Nothing is learned unless they are two.
-    fn pair(&mut self, domain: Domain, uplinks: u8) {
-        let has_room = self.standby.len() < MAX_DOMAINS || self.standby.contains_key(&domain);
-        if uplinks.count_ones() == 2 && has_room {
-            let active = PortId(uplinks.trailing_zeros() as u8);
-            self.standby.entry(domain).or_default()[uplinks.ilog2() as usize] =
-                Some(Standby { active, unanswered: None });
+    pub fn forget(&mut self, port: PortId) {
+        self.standby.retain(|&(_, own), it| own != port && it.active != port);
+    }
+
+    /// Nothing is learned unless the `uplinks` are two.
+    fn pair(&mut self, domain: Domain, uplinks: PortSet) {
+        let mut each = uplinks.iter().map(|number| PortId(number as u8));
+        if let (Some(active), Some(other), None) = (each.next(), each.next(), each.next())
+            && (self.standby.len() < MAX_STANDBY || self.standby.contains_key(&(domain, other)))
+        {
+            self.standby.insert((domain, other), Standby { active, unanswered: None });
         }
     }
 

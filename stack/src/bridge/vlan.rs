@@ -66,15 +66,16 @@ impl Vlans {
     pub fn admit_tagged(
         &self,
         id: PortId,
-        port: &Port,
+        ports: &Ports,
         frame: &mut Frame,
     ) -> Result<(), DropReason> {
+        let port = &ports[id];
         let (vlan, network) = (frame.layout.vlan, usize::from(port.network));
         let is_closed = has(&self.closed, network, vlan);
         // An 802.1ad tag with the same number is of another VLAN.
         if is_closed
             && frame.has_customer_tag()
-            && (id.is_uplink() || (port.is_trunk && self.carries(id, port, vlan)))
+            && (ports.is_uplink(id) || (port.is_trunk && self.carries(id, port, vlan)))
         {
             frame.untag();
             return Ok(());

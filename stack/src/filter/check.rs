@@ -20,8 +20,9 @@ const TFTP: u16 = 69;
 
 /// One port's rules, their counters, and the connections that they have let pass.
 pub struct Filter {
-    /// By direction.
+    /// By direction. The first so many deny.
     rules: [Vec<Rule>; 2],
+    denials: [u16; 2],
     classifiers: [Classifier; 2],
     hits: [Vec<AtomicU64>; 2],
     table: Table,
@@ -50,22 +51,37 @@ fn tuple_of(key: &FlowKey, leg: Leg) -> Tuple<'_> {
 impl Filter {
     /// `rules` are by [`Direction`]. Those beyond [`MAX_RULES`] are left out. Memory that another
     /// filter has used, in this process or an earlier one, brings that one's connections along.
-    pub fn new(mut rules: [Vec<Rule>; 2], memory: Arc<dyn TableMemory>) -> Self {
-        rules.iter_mut().for_each(|rules| rules.truncate(MAX_RULES));
+    pub fn new(rules: [Vec<Rule>; 2], memory: Arc<dyn TableMemory>) -> Self {
+        Self::with_denials(Default::default(), rules, memory)
+    }
+
+    /// The same, but what the `denied` rules list is dropped, whatever the `allowed` ones say.
+    pub fn with_denials(
+        denied: [Vec<Rule>; 2],
+        allowed: [Vec<Rule>; 2],
+        memory: Arc<dyn TableMemory>,
+    ) -> Self {
+        let denials = denied.each_ref().map(|rules| rules.len().min(MAX_RULES) as u16);
+        let mut rules = denied;
+        for (rules, allowed) in rules.iter_mut().zip(allowed) {
+            rules.extend(allowed);
+            rules.truncate(MAX_RULES);
+        }
         let hits = rules.each_ref().map(|rules| rules.iter().map(|_| 0.into()).collect());
-        let classifiers =
-            [Direction::In, Direction::Out].map(|it| Classifier::new(it, &rules[it as usize]));
-        Self { rules, classifiers, hits, table: Table::new(memory) }
+        let classifiers = [Direction::In, Direction::Out]
+            .map(|it| Classifier::new(it, &rules[it as usize], denials[it as usize].into()));
+        Self { rules, denials, classifiers, hits, table: Table::new(memory) }
     }
 
     /// Each rule of a direction, with the connections, and the packets of none, that it has let pass.
+    /// Those that deny come first, with the packets that they have dropped.
     pub fn counters(&self, direction: Direction) -> impl Iterator<Item = (&Rule, &AtomicU64)> {
         self.rules[direction as usize].iter().zip(&self.hits[direction as usize])
     }
 
-    /// The connections that it tracks, and how many it has places for. It reads all of its table.
+    /// The connections that it tracks, and how many it has places for.
     pub fn usage(&self, now: Instant) -> (usize, usize) {
-        (self.table.live(self.table.seconds(now)).count(), self.table.len())
+        (self.table.count(self.table.seconds(now)), self.table.len())
     }
 
     /// The connections that it tracks.
@@ -130,6 +146,12 @@ impl Filter {
     ) -> Result<(), DropReason> {
         match role {
             Role::Exempt => Ok(()),
+            Role::Dhcp => match self.classifiers[direction as usize].find(tuple) {
+                Some(rule) if self.denies(direction, rule) => {
+                    self.count(direction, Some(rule)).map(drop)
+                }
+                _ => Ok(()),
+            },
             Role::Connection(signal, tcp) => {
                 self.track(now, direction, frame, tuple, (signal, tcp))
             }
@@ -189,7 +211,7 @@ impl Filter {
                     false => Entry::opened(now, direction, Some(TCP), 0),
                 };
                 self.table.insert(now, &name, entry).is_some()
-                    && self.classifiers[direction as usize].find(&tuple).is_some()
+                    && self.allowing(direction, &tuple).is_some()
             })
         })
     }
@@ -234,7 +256,9 @@ impl Filter {
                     return Ok(());
                 }
                 // The entry stays, or the other direction's rules would pick the connection up.
-                None if signal != Signal::Syn => return Err(DropReason::Filtered),
+                None if signal != Signal::Syn => {
+                    return self.pass(entry.direction(), tuple).and(Err(DropReason::Filtered));
+                }
                 _ => {}
             }
         }
@@ -296,7 +320,17 @@ impl Filter {
     fn count(&self, direction: Direction, rule: Option<u16>) -> Result<u16, DropReason> {
         let rule = rule.ok_or(DropReason::Filtered)?;
         self.hits[direction as usize][usize::from(rule)].fetch_add(1, Relaxed);
-        Ok(rule)
+        if self.denies(direction, rule) { Err(DropReason::Filtered) } else { Ok(rule) }
+    }
+
+    #[inline]
+    fn denies(&self, direction: Direction, rule: u16) -> bool {
+        rule < self.denials[direction as usize]
+    }
+
+    /// The first rule that lists a packet, unless that denies it.
+    fn allowing(&self, opened: Direction, tuple: &Tuple) -> Option<u16> {
+        self.classifiers[opened as usize].find(tuple).filter(|&rule| !self.denies(opened, rule))
     }
 
     /// A rule that allows a tracked connection today.
@@ -304,11 +338,13 @@ impl Filter {
     fn rule_of(&self, entry: Entry, tuple: &Tuple) -> Option<u16> {
         let opened = entry.direction();
         if entry.is_transfer() {
-            return self.classifiers[opened as usize].find(&tuple.to_port(opened, TFTP));
+            return self.allowing(opened, &tuple.to_port(opened, TFTP));
         }
         match self.rules[opened as usize].get(usize::from(entry.hint)) {
-            Some(rule) if rule.matches(opened, tuple) => Some(entry.hint),
-            _ => self.classifiers[opened as usize].find(tuple),
+            Some(rule) if self.denials[opened as usize] == 0 && rule.matches(opened, tuple) => {
+                Some(entry.hint)
+            }
+            _ => self.allowing(opened, tuple),
         }
     }
 }

@@ -3,6 +3,8 @@
 //! This is Lakshman and Stiliadis's bit-vector scheme. The rules cut each of a packet's fields into
 //! intervals, and each interval has the set of the rules that cover it. A packet's rules are those
 //! that are in the sets of all its fields.
+//!
+//! The rules that deny stand first. They also list a packet that hides the field which they ask for.
 
 use std::ops::RangeInclusive;
 
@@ -43,16 +45,16 @@ struct Field {
     sets: Vec<RuleSet>,
     /// The values from the first of the `starts` on are cut into buckets of `1 << shift`. This has
     /// the number of `starts` before each bucket, so that only a bucket's own are searched.
-    buckets: Vec<u16>,
+    buckets: Vec<u32>,
     shift: u32,
 }
 
 impl Field {
-    /// `covers` gives the values that a rule covers, without overlaps.
-    fn new(rules: &[Rule], covers: impl Fn(&Rule) -> Vec<Values>) -> Self {
+    /// `covers` gives the values that the rule of a number covers, without overlaps.
+    fn new(rules: &[Rule], covers: impl Fn(usize, &Rule) -> Vec<Values>) -> Self {
         let mut edges = Vec::new();
         for (number, rule) in rules.iter().enumerate() {
-            for values in covers(rule).into_iter().filter(|values| !values.is_empty()) {
+            for values in covers(number, rule).into_iter().filter(|values| !values.is_empty()) {
                 edges.push((*values.start(), number));
                 edges.extend(values.end().checked_add(1).map(|beyond| (beyond, number)));
             }
@@ -72,7 +74,7 @@ impl Field {
         let span = starts.last().map_or(0, |last| last - first);
         let shift = (span / count as u128).checked_ilog2().map_or(0, |bits| bits + 1);
         let before = |bucket: usize| {
-            starts.partition_point(|start| (start - first) >> shift < bucket as u128) as u16
+            starts.partition_point(|start| (start - first) >> shift < bucket as u128) as u32
         };
         Self { buckets: (0..=count).map(before).collect(), starts, sets, shift }
     }
@@ -83,7 +85,7 @@ impl Field {
             return &self.sets[0];
         };
         let bucket = (offset >> self.shift).min(self.buckets.len() as u128 - 2) as usize;
-        let [from, to] = [self.buckets[bucket], self.buckets[bucket + 1]].map(usize::from);
+        let [from, to] = [self.buckets[bucket], self.buckets[bucket + 1]].map(|it| it as usize);
         &self.sets[from + self.starts[from..to].partition_point(|&start| start <= value)]
     }
 }
@@ -95,24 +97,28 @@ pub struct Classifier {
     port: Field,
     /// For IPv4 and for IPv6.
     remote: [Field; 2],
-    /// The first rule that lets frames pass which are not IP.
+    /// The first rule that lists frames which are not IP.
     pub anything: Option<u16>,
 }
 
-fn protocols_of(rule: &Rule) -> Vec<Values> {
-    let each = |v4: u8, v6: u8| [v4.into(), IPV6 + u128::from(v6)].map(|it| it..=it).into();
-    match rule.protocol {
-        Protocol::Any => vec![0..=u128::MAX],
-        Protocol::Icmp => each(ICMP, ICMPV6),
-        Protocol::Number(number, _) => each(number, number),
-    }
+fn protocols_of(rule: &Rule, denies: bool) -> Vec<Values> {
+    let (v4, v6) = match rule.protocol {
+        Protocol::Any => return vec![0..=u128::MAX],
+        Protocol::Icmp => (ICMP, ICMPV6),
+        Protocol::Number(number, _) | Protocol::Ports(number, _) => (number, number),
+    };
+    let hidden = denies.then_some(IPV6 + HIDDEN_PROTOCOL);
+    [v4.into(), IPV6 + u128::from(v6)].into_iter().chain(hidden).map(|it| it..=it).collect()
 }
 
-fn ports_of(rule: &Rule) -> Vec<Values> {
-    match &rule.protocol {
-        Protocol::Number(_, Some(ports)) => vec![(*ports.start()).into()..=(*ports.end()).into()],
-        _ => vec![0..=u128::MAX],
-    }
+fn ports_of(rule: &Rule, denies: bool) -> Vec<Values> {
+    let ranges = match &rule.protocol {
+        Protocol::Number(_, Some(range)) => std::slice::from_ref(range),
+        Protocol::Ports(_, ranges) => ranges,
+        _ => return vec![0..=u128::MAX],
+    };
+    let shown = ranges.iter().map(|it| (*it.start()).into()..=(*it.end()).into());
+    shown.chain(denies.then_some(HIDDEN_PORT..=HIDDEN_PORT)).collect()
 }
 
 fn remotes_of(rule: &Rule, is_v6: bool) -> Vec<Values> {
@@ -127,14 +133,14 @@ fn remotes_of(rule: &Rule, is_v6: bool) -> Vec<Values> {
 }
 
 impl Classifier {
-    /// For at most [`MAX_RULES`].
-    pub fn new(opened: Direction, rules: &[Rule]) -> Self {
+    /// For at most [`MAX_RULES`], of which the first `denials` deny.
+    pub fn new(opened: Direction, rules: &[Rule], denials: usize) -> Self {
         let anything = Rule { protocol: Protocol::Any, remote: None };
         Self {
             opened,
-            protocol: Field::new(rules, protocols_of),
-            port: Field::new(rules, ports_of),
-            remote: [false, true].map(|is_v6| Field::new(rules, |rule| remotes_of(rule, is_v6))),
+            protocol: Field::new(rules, |at, rule| protocols_of(rule, at < denials)),
+            port: Field::new(rules, |at, rule| ports_of(rule, at < denials)),
+            remote: [false, true].map(|is_v6| Field::new(rules, |_, rule| remotes_of(rule, is_v6))),
             anything: rules.iter().position(|rule| *rule == anything).map(|rule| rule as u16),
         }
     }
@@ -209,7 +215,7 @@ mod tests {
                 (&mut Rng::with_seed(seed), [0, 1, 9, 70, MAX_RULES][seed as usize % 5]);
             let rules: Vec<_> = (0..count).map(|_| rule(rng, seed % 2 == 0)).collect();
             let opened = if rng.bool() { Direction::In } else { Direction::Out };
-            let classifier = Classifier::new(opened, &rules);
+            let classifier = Classifier::new(opened, &rules, 0);
             for _ in 0..500 {
                 let is_v6 = rng.bool();
                 let remote = &address(rng, is_v6);

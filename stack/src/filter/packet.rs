@@ -1,14 +1,15 @@
 //! Reads what a filter needs from a frame's headers.
 //!
-//! What they do not show is left unknown, and then matches only a rule that does not ask for it. So
+//! What they do not show is left unknown, and then is allowed only by a rule that does not ask for it. So
 //! an endless chain of extension headers or a tiny fragment is no way round a rule.
 
 use smoltcp::wire::{TcpOption, TcpPacket};
 
-use super::tuple::{Direction, Tuple};
+use super::name::Ends;
+use super::tuple::{Direction, Tuple, address_of};
 use crate::frame::{
     DESTINATION_OPTIONS, ETHERNET_LEN, FRAGMENT, Frame, HOP_BY_HOP, ICMP, ICMPV6, IGMP, Kind,
-    ROUTING, TCP, UDP, be16, long_headers,
+    ROUTING, TCP, UDP, VLAN_BITS, be16, long_headers, network_offset,
 };
 use crate::tcp::segment::Flags;
 
@@ -71,6 +72,8 @@ impl TcpHeader<'_> {
 pub enum Role<'a> {
     /// A host needs it to be on the network at all.
     Exempt,
+    /// A client's DHCP, which passes unless a rule denies it.
+    Dhcp,
     Connection(Signal, Option<TcpHeader<'a>>),
     /// An ICMP error about a packet of this connection.
     Error(Tuple<'a>),
@@ -217,7 +220,7 @@ impl<'a> Ip<'a> {
                     Direction::Out => [be16(header, 0), be16(header, 2)] == [client, server],
                     Direction::In => be16(header, 2) == client,
                 };
-                if is_dhcp { Role::Exempt } else { Role::Connection(Signal::Datagram, None) }
+                if is_dhcp { Role::Dhcp } else { Role::Connection(Signal::Datagram, None) }
             }
             (Some(ICMP | ICMPV6), _) => self.icmp_role(direction),
             (Some(IGMP), [_, ..])
@@ -261,6 +264,23 @@ pub fn fragment_of(frame: &Frame) -> Option<(u32, bool)> {
         Packet::Ip { fragment: Some(Fragment { id, offset, .. }), .. } => Some((id, offset == 0)),
         _ => None,
     }
+}
+
+/// The ends of an IP packet that goes in this direction, with any VLAN tags still in its `head`. A later
+/// fragment has no ports. ARP, neighbour discovery, IGMP, MLD and a client's DHCP have no ends.
+pub fn ends_of(head: &[u8], direction: Direction) -> Option<Ends> {
+    let start = network_offset(head)?;
+    let ip = if be16(head, start - 2) == 0x0800 { Ip::v4 } else { Ip::v6 };
+    let ip =
+        ip(&head[start..]).filter(|ip| !matches!(ip.role(direction), Role::Exempt | Role::Dhcp))?;
+    let (tuple, protocol) = (ip.tuple(direction), ip.protocol?);
+    let [guest, remote] = tuple.ports.filter(|_| has_ports(protocol)).unwrap_or_default();
+    Some(Ends {
+        vlan: if start > ETHERNET_LEN { be16(head, ETHERNET_LEN) & VLAN_BITS } else { 0 },
+        protocol,
+        guest: (address_of(tuple.guest)?, guest).into(),
+        remote: (address_of(tuple.remote)?, remote).into(),
+    })
 }
 
 #[inline]

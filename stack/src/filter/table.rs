@@ -10,13 +10,14 @@
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 use siphasher::sip::SipHasher13;
 
 use super::entry::{Entry, Numbers};
 use super::name::{self, Name};
 use super::tuple::Direction;
+use crate::bit_set::BitSet;
 use crate::time::{Instant, SECOND};
 
 /// A connection can be in this many neighbouring places.
@@ -25,6 +26,8 @@ const WINDOW: usize = 32;
 const RESERVED: usize = 8;
 /// The words of [`TableMemory::details`] for each connection.
 pub const DETAIL_WORDS: usize = name::WORDS + 1;
+/// The places that share one of [`TableMemory::marks`].
+pub const MARKED_PLACES: usize = 4;
 
 type Details = [AtomicU64; DETAIL_WORDS];
 
@@ -36,6 +39,13 @@ pub trait TableMemory: Send + Sync + RefUnwindSafe {
     /// [`DETAIL_WORDS`] for each connection, also zero at first. Without them, a listing has no
     /// addresses, and no sequence number is checked.
     fn details(&self) -> &[AtomicU64] {
+        &[]
+    }
+
+    /// A bit for every [`MARKED_PLACES`] places, which is set while one of them may be in use. With them,
+    /// counting the connections reads only those places. They need not outlast the process, but must
+    /// all be set at first unless the words are zero.
+    fn marks(&self) -> &[AtomicU64] {
         &[]
     }
 
@@ -161,6 +171,34 @@ impl Table {
         .filter(move |found| found.entry.is_live(now))
     }
 
+    /// How many places are in use. It clears the marks of those that are not.
+    pub fn count(&self, now: u32) -> usize {
+        let marks = self.memory.marks();
+        if marks.is_empty() {
+            return self.live(now).count();
+        }
+        let count_in = |group: usize| {
+            let places = self.places().chunks(MARKED_PLACES).nth(group).unwrap_or_default();
+            let entries =
+                places.iter().map(|[_, word]| bytemuck::cast::<_, Entry>(word.load(SeqCst)));
+            entries.filter(|entry| entry.is_live(now)).count()
+        };
+        let mut total = 0;
+        for (at, word) in marks.iter().enumerate() {
+            for bit in BitSet::from_word(word.load(Relaxed)).iter() {
+                let mut count = count_in(64 * at + bit);
+                if count == 0 {
+                    // A shard fills a place and then marks it. This is the other half of that.
+                    word.fetch_and(!(1 << bit), SeqCst);
+                    count = count_in(64 * at + bit);
+                    word.fetch_or(u64::from(count > 0) << bit, SeqCst);
+                }
+                total += count;
+            }
+        }
+        total
+    }
+
     pub fn len(&self) -> usize {
         self.places().len()
     }
@@ -194,6 +232,9 @@ impl Table {
                 details.zip(name.into_iter().chain([0])).for_each(|(to, it)| to.store(it, Relaxed));
                 own.store(hash, Release);
                 word.store(bytemuck::cast(entry), Release);
+                let group = index / MARKED_PLACES;
+                let mark = self.memory.marks().get(group / 64);
+                mark.map(|mark| mark.fetch_or(1 << (group % 64), SeqCst));
                 return Some(Found { table: self, index, word, entry });
             }
         }

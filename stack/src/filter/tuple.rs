@@ -39,9 +39,10 @@ impl Tuple<'_> {
         ports[direction as usize] = port;
         Self { ports: Some(ports), ..self }
     }
+}
 
-    pub fn remote_address(&self) -> Option<IpAddr> {
-        let short = <[u8; 4]>::try_from(self.remote).map(IpAddr::from);
-        short.or_else(|_| <[u8; 16]>::try_from(self.remote).map(IpAddr::from)).ok()
-    }
+/// For four or sixteen bytes.
+pub fn address_of(bytes: &[u8]) -> Option<IpAddr> {
+    let short = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+    short.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
 }

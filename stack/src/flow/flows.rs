@@ -14,7 +14,7 @@ use crate::counters::{MoveBackReason, PortCounters, SwitchReason};
 use crate::frame::Frame;
 use crate::ids::{FlowId, Leg};
 use crate::key::FlowKey;
-use crate::port::{Links, MAX_PORTS, PortId};
+use crate::port::{Links, MAX_PORTS, PortId, Uplinks};
 use crate::relay::connection::Connection;
 use crate::relay::context::{Context, Shared};
 use crate::relay::dormant::Dormant;
@@ -69,6 +69,12 @@ impl<'a> Flows<'a> {
         self.shared.reserve_for(guests);
     }
 
+    /// No flow may be open on a port whose kind changes.
+    pub fn set_uplinks(&mut self, uplinks: &Uplinks) {
+        self.table.uplinks.clone_from(uplinks);
+        self.shared.uplinks.clone_from(uplinks);
+    }
+
     pub fn set_shares_open(&mut self, are_open: bool) {
         self.table.shares.set_open(are_open);
         self.shared.pool.shares.set_open(are_open);
@@ -119,7 +125,7 @@ impl<'a> Flows<'a> {
 
     pub fn owner(&self, flow: FlowId, leg: Leg) -> PortId {
         match self.table.port(flow, leg) {
-            port if port.is_uplink() => self.table.port(flow, Leg::Guest),
+            port if self.table.uplinks.contains(port) => self.table.port(flow, Leg::Guest),
             guest => guest,
         }
     }
@@ -216,9 +222,10 @@ impl<'a> Flows<'a> {
         }
         let flow = self.table.insert(key, [ingress, far])?;
         self.switch(now, flow, SwitchReason::Unseen);
+        let is_suspect = now < self.wary_until && self.table.uplinks.contains(far);
         if let (_, State::Switched(switched)) = self.table.get(flow) {
             self.timers.no_later_than(flow, switched.expires);
-            if now < self.wary_until && far.is_uplink() {
+            if is_suspect {
                 *switched = Switched::suspect(now, SwitchReason::Unseen);
             }
         }
@@ -328,7 +335,7 @@ impl<'a> Flows<'a> {
 
     pub fn for_guests(&mut self, flow: FlowId, count: impl Fn(&mut PortCounters)) {
         for port in Leg::BOTH.map(|leg| self.table.port(flow, leg)) {
-            if !port.is_uplink() {
+            if !self.table.uplinks.contains(port) {
                 count(&mut self.counters[port.index()]);
             }
         }

@@ -9,7 +9,7 @@ use super::flows::Flows;
 use super::table::State;
 use crate::bridge::Bridge;
 use crate::bridge::fdb::Station;
-use crate::counters::SwitchReason;
+use crate::counters::{MoveBackReason, SwitchReason};
 use crate::filter::{Direction, Filter};
 use crate::ids::{FlowId, Leg};
 use crate::port::PortId;
@@ -55,13 +55,14 @@ impl Follower<'_, '_> {
         let known = known.filter(|&port| {
             port == ports[to] || self.bridge.filters.of(port).is_none_or(is_allowed)
         });
-        let is_new =
-            |&port: &PortId| port != ports[to] && (port != ports[to.other()] || port.is_uplink());
+        let is_new = |&port: &PortId| {
+            port != ports[to] && (port != ports[to.other()] || self.bridge.ports.is_uplink(port))
+        };
         if let Some(port) = known.filter(is_new) {
             self.move_leg(now, flow, to, port);
         } else if successor.is_none() {
             // A bridge would flood. Here each uplink gets a turn.
-            if known.is_none() && must_leave && ports[to].is_uplink() {
+            if known.is_none() && must_leave && self.bridge.ports.is_uplink(ports[to]) {
                 let next = self.bridge.ports.uplink_after(ports[to]).unwrap_or(ports[to]);
                 self.flows.table.set_port(flow, to, next);
             }
@@ -84,16 +85,38 @@ impl Follower<'_, '_> {
         let is_here =
             self.bridge.shard.of_flow(guest, config.queues, hash) == self.bridge.shard.index;
         let Some((connection, mut context)) = self.flows.connection(now, flow) else { return };
-        if leg == Leg::Guest && !guest.is_uplink() {
+        if leg == Leg::Guest && guest != PortId::GONE {
             context.record.owner = config.identity;
         }
         connection.charge_to(&mut context, guest);
-        if guest.is_uplink() || !is_here {
+        if self.bridge.ports.is_uplink(guest) || !is_here {
             connection.go_round(&mut context);
-        } else if !wire.is_uplink() {
+        } else if !self.bridge.ports.is_uplink(wire) {
             connection.bypass(&mut context, SwitchReason::Local);
         } else if !config.offload {
             connection.hand_back(now, SwitchReason::Drained);
+        }
+    }
+
+    /// Moves the flows off an uplink that is about to be removed, to another of its network. Without
+    /// one, a terminated flow keeps what it owes, and looks for its far end until one comes.
+    pub fn leave_uplink(&mut self, now: Instant, uplink: PortId) {
+        let next = self.bridge.ports.uplinks_of(self.bridge.ports[uplink].network);
+        let next =
+            next.filter(|&it| it != uplink).min_by_key(|&it| self.bridge.ports[it].lacks_carrier);
+        for (flow, leg) in self.flows.table.ids().flat_map(|flow| Leg::BOTH.map(|leg| (flow, leg)))
+        {
+            let is_open = !matches!(self.flows.table.state(flow), State::Free | State::Closed);
+            if !is_open || self.flows.table.port(flow, leg) != uplink {
+                continue;
+            }
+            self.flows.move_back(now, flow, MoveBackReason::Path);
+            if let Some(next) = next {
+                self.flows.table.set_port(flow, leg, next);
+            } else if let State::Terminated(_) = self.flows.table.state(flow) {
+                self.move_leg(now, flow, leg, PortId::GONE);
+            }
+            self.flows.timers.no_later_than(flow, now);
         }
     }
 

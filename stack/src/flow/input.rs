@@ -146,7 +146,7 @@ impl Receive<'_, '_> {
             verdict = input.forward(leg, &segment);
         }
         let is_diverted = has_moved
-            && !matches!(route.target, Target::Port(port) if port.is_uplink() && home.is_uplink());
+            && !matches!(route.target, Target::Port(port) if self.bridge.ports.is_uplink(port) && self.bridge.ports.is_uplink(home));
         if is_diverted && verdict == Verdict::Forward && !input.may_divert(leg, &segment) {
             verdict = Verdict::Drop(DropReason::Unacceptable);
         }
@@ -179,7 +179,8 @@ impl Receive<'_, '_> {
             return;
         }
         let (guest, segment) = (PortId(record.ports[Leg::Guest]), Segment::parse(frame));
-        let is_remote = !guest.is_uplink() && PortId(record.ports[Leg::Wire]).is_uplink();
+        let is_remote = !self.bridge.ports.is_uplink(guest)
+            && self.bridge.ports.is_uplink(PortId(record.ports[Leg::Wire]));
         match switched.observe(now, record, leg, &segment) {
             Finding::CanReturn if is_remote && has_room => {
                 // What is on its way now may still arrive, as far as the windows allow.
@@ -215,7 +216,7 @@ impl Receive<'_, '_> {
                 return false;
             }
             Progress::Switch(reason) => reason,
-            Progress::Complete if !PortId(record.ports[Leg::Wire]).is_uplink() => {
+            Progress::Complete if !self.bridge.ports.is_uplink(PortId(record.ports[Leg::Wire])) => {
                 SwitchReason::Local
             }
             Progress::Complete if !self.bridge.ports[guest].takes_over() => {
@@ -307,10 +308,12 @@ impl Receive<'_, '_> {
                 None => self.bridge.ports.uplinks_of(syn.network).next().unwrap_or(PortId::UPLINK),
             },
         };
-        if egress == ingress || (egress.is_uplink() && ingress.is_uplink()) {
+        if egress == ingress
+            || (self.bridge.ports.is_uplink(egress) && self.bridge.ports.is_uplink(ingress))
+        {
             return None;
         }
-        let (leg, ports) = match ingress.is_uplink() {
+        let (leg, ports) = match self.bridge.ports.is_uplink(ingress) {
             true => (Leg::Wire, [egress, ingress]),
             false => (Leg::Guest, [ingress, egress]),
         };

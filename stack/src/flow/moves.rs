@@ -44,7 +44,7 @@ pub fn advance(flows: &mut Flows, now: Instant, flow: FlowId) {
 #[cold]
 fn offer(flows: &mut Flows, now: Instant, flow: FlowId, guest: PortId) {
     let is_plain = flows.connection(now, flow).is_some_and(|(conn, cx)| {
-        moving::is_plain(conn, cx.record) && PortId(cx.record.ports[Leg::Wire]).is_uplink()
+        moving::is_plain(conn, cx.record) && cx.uplinks.contains(PortId(cx.record.ports[Leg::Wire]))
     });
     let slot = is_plain.then(|| flows.channels.claim(guest, flow)).flatten();
     let candidate = flows.table.candidate(flow);

@@ -13,7 +13,7 @@ use crate::bridge::Bridge;
 use crate::bridge::fdb::Station;
 use crate::counters::SwitchReason;
 use crate::ids::{FlowId, Leg};
-use crate::port::PortId;
+use crate::port::{MAX_UPLINKS, PortId};
 use crate::relay::dormant::Dormant;
 use crate::store::record::Record;
 use crate::store::saved::{Saved, SavedFlow};
@@ -82,16 +82,20 @@ impl Recovery<'_, '_> {
         record.key.network = self.bridge.ports[known].network;
         let (guest, config) = (ports[Leg::Guest], self.bridge.ports[ports[Leg::Guest]].config);
         // An end that had moved off its kind of port is found again by its frames.
-        let is_home = |&leg: &Leg| PortId(record.ports[leg]).is_uplink() == ports[leg].is_uplink();
+        let uplinks = &self.bridge.ports.uplinks;
+        let is_home = |&leg: &Leg| {
+            uplinks.contains(PortId(record.ports[leg])) == uplinks.contains(ports[leg])
+        };
         for leg in Leg::BOTH.into_iter().filter(|leg| owed.is_some() && is_home(leg)) {
             self.bridge.fdb.learn(
                 now,
                 Station::new(record.key.domain(), &record.ends[leg].macs[6..]),
                 ports[leg],
+                uplinks,
             );
         }
         // No frames lead to a flow whose guest has left, so it stays where it has fitted.
-        let home = match guest.is_uplink() {
+        let home = match uplinks.contains(guest) {
             true => (shard % u16::from(self.bridge.shard.count)) as u8,
             false => self.bridge.shard.of_flow(guest, config.queues, record.key.hash()),
         };
@@ -139,7 +143,7 @@ impl Recovery<'_, '_> {
             if !connection.refill(&mut context, owed) {
                 return false;
             }
-            if context.record.ports.iter().all(|&port| PortId(port).is_uplink()) {
+            if context.record.ports.iter().all(|&port| context.uplinks.contains(PortId(port))) {
                 connection.go_round(&mut context);
             } else if !config.offload {
                 connection.hand_back(now, SwitchReason::Drained);
@@ -155,9 +159,11 @@ impl Recovery<'_, '_> {
         let in_vlan =
             |&&port: &&PortId| self.bridge.vlans.carries(port, &ports[port], record.key.vlan);
         let guest = ports.guests.iter().find(known).filter(in_vlan);
-        let has_left = record.ports[Leg::Guest] < self.bridge.ports.uplinks;
-        let guest = has_left.then_some(PortId(record.ports[Leg::Guest])).or(guest.copied());
-        let uplinks = (0..ports.uplinks).map(PortId);
+        // A guest that has left is behind an uplink, which an earlier release names only by its number.
+        let left_by = ports.wires.iter().find(known).filter(|_| record.owner != 0).or_else(|| {
+            ports.wires.iter().find(|it| it.0 == record.ports[Leg::Guest] && it.0 < MAX_UPLINKS)
+        });
+        let (guest, uplinks) = (left_by.or(guest).copied(), ports.wires.iter().copied());
         let mut uplinks =
             uplinks.filter(|&it| guest.is_none_or(|guest| !ports.are_apart(guest, it)));
         let wire = uplinks
@@ -167,7 +173,7 @@ impl Recovery<'_, '_> {
         // Its bytes must not leave by another network's uplink.
         [
             guest.unwrap_or(PortId::GONE),
-            wire.unwrap_or(if ports.uplinks == 0 { PortId::UPLINK } else { PortId::GONE }),
+            wire.unwrap_or(if ports.wires.is_empty() { PortId::UPLINK } else { PortId::GONE }),
         ]
     }
 }

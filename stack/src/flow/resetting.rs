@@ -4,7 +4,7 @@
 //! each end is provoked into sending one, and is answered.
 
 use crate::ids::Leg;
-use crate::port::{Links, PortId};
+use crate::port::{Links, PortId, Uplinks};
 use crate::relay::send::send;
 use crate::seq::Seq;
 use crate::status::FlowStatus;
@@ -59,7 +59,7 @@ impl Resetting {
     pub fn transmit(
         &mut self,
         now: Instant,
-        record: &mut Record,
+        (record, uplinks): (&mut Record, &Uplinks),
         links: &mut impl Links,
         status: &mut FlowStatus,
     ) -> Instant {
@@ -73,7 +73,7 @@ impl Resetting {
             };
             let segment =
                 Outgoing { seq, flags, ack: self.expects[to.other()], ..Outgoing::default() };
-            if send(&segment, record, to, &[], links).is_err() {
+            if send(&segment, (record, uplinks), to, &[], links).is_err() {
                 status.blocked[to] = Some(PortId(record.ports[to]));
             } else if !std::mem::take(&mut self.reset_due[to]) {
                 self.probes_left[to] -= 1;

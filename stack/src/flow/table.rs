@@ -13,7 +13,7 @@ use super::switched::Switched;
 use crate::frame::{Frame, be16};
 use crate::ids::{FlowId, Leg};
 use crate::key::{self, FlowKey};
-use crate::port::PortId;
+use crate::port::{PortId, Uplinks};
 use crate::relay::handshake::Handshake;
 use crate::route::Target;
 use crate::share::Shares;
@@ -49,6 +49,7 @@ pub struct FlowTable {
     hasher: DefaultHashBuilder,
     free: Vec<FlowId>,
     pub shares: Shares<16>,
+    pub uplinks: Uplinks,
 }
 
 impl FlowTable {
@@ -65,6 +66,7 @@ impl FlowTable {
             hasher: DefaultHashBuilder::default(),
             free: Vec::with_capacity(len),
             shares: Shares::new(flows),
+            uplinks: Uplinks::default(),
         }
     }
 
@@ -145,7 +147,11 @@ impl FlowTable {
             let flow = self.find_key(&key_if_from(leg))?;
             self.is_between(flow, leg, ingress, to).then_some((flow, leg))
         };
-        if ingress.is_uplink() { on(Leg::Wire) } else { on(Leg::Guest).or_else(|| on(Leg::Wire)) }
+        if self.uplinks.contains(ingress) {
+            on(Leg::Wire)
+        } else {
+            on(Leg::Guest).or_else(|| on(Leg::Wire))
+        }
     }
 
     /// A flow matches only between its own two ports, so no other port can touch it. The uplinks
@@ -154,10 +160,10 @@ impl FlowTable {
     fn is_between(&self, flow: FlowId, leg: Leg, ingress: PortId, to: Target) -> bool {
         let is_at = |leg: Leg, port: PortId| {
             let own = self.port(flow, leg);
-            own == port || (own.is_uplink() && port.is_uplink())
+            own == port || (self.uplinks.contains(own) && self.uplinks.contains(port))
         };
         is_at(leg, ingress)
-            && (leg == Leg::Wire || !ingress.is_uplink())
+            && (leg == Leg::Wire || !self.uplinks.contains(ingress))
             && match to {
                 Target::Port(port) => is_at(leg.other(), port),
                 Target::Flood => true,

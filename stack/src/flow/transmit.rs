@@ -62,7 +62,7 @@ pub fn transmit(
             switched.expires
         }
         (record, State::Resetting(resetting)) => {
-            resetting.transmit(now, record, links, &mut status)
+            resetting.transmit(now, (record, &bridge.ports.uplinks), links, &mut status)
         }
         (_, State::Closed) => now,
         (_, State::Free | State::OnRings(_)) => return status,

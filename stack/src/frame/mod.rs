@@ -17,7 +17,7 @@ pub use head::{Frame, HEAD_LEN, Payload, VLAN_BITS};
 pub use headers::unfinished_checksum;
 pub use layout::{
     DESTINATION_OPTIONS, ETHERNET_LEN, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, IGMP, Kind, Layout,
-    ROUTING, TCP, UDP,
+    ROUTING, TCP, UDP, network_offset,
 };
 pub use offload::{Gso, GsoKind, Offload, Offloads};
 pub use oversized::Oversized;

@@ -4,7 +4,7 @@
 
 use super::connection::Connection;
 use crate::ids::Leg;
-use crate::port::PortId;
+use crate::port::{PortId, Uplinks};
 use crate::seq::Seq;
 use crate::store::record::Record;
 use crate::tcp::segment::{Flags, Segment};
@@ -19,6 +19,7 @@ const NEAR: u32 = 1 << 16;
 pub struct Acceptance<'c> {
     pub conn: &'c Connection,
     pub record: &'c Record,
+    pub uplinks: &'c Uplinks,
     pub leg: Leg,
     pub now: Instant,
 }
@@ -63,7 +64,7 @@ impl Acceptance<'_> {
     /// speaking. On the wire, the sequence number must be near, and both peers have been asked in vain.
     pub fn proves_delivery(&self, segment: &Segment) -> bool {
         let [sent, owed] = [self.leg, self.leg.other()].map(|it| &self.record.ledgers[it]);
-        let is_genuine = !PortId(self.record.ports[self.leg]).is_uplink()
+        let is_genuine = !self.uplinks.contains(PortId(self.record.ports[self.leg]))
             || (self.is_other_silent() && segment.seq - sent.end() <= NEAR);
         self.has_timed_out()
             && is_genuine

@@ -14,6 +14,7 @@ use crate::status::FlowStatus;
 use crate::store::pool::Pool;
 use crate::store::record::Record;
 use crate::tcp::end::End;
+use crate::tcp::gaps::Gaps;
 use crate::tcp::pipe::{Ledger, Pipe};
 use crate::tcp::sender::Sender;
 use crate::tcp::timers::Timer;
@@ -41,6 +42,8 @@ pub struct Connection {
     /// A SYN that may be the start of a new connection, and its leg.
     pub(super) reopening: Option<(Leg, Syn)>,
     pub(super) retransmits: u32,
+    /// In what comes from the wire.
+    pub(super) gaps: Gaps,
     pub(super) messages: Messages,
     /// When data from the wire last came out of order.
     pub(super) hole_seen: Option<Instant>,

@@ -3,7 +3,7 @@
 use super::direction::Direction;
 use crate::counters::PortCounters;
 use crate::ids::Leg;
-use crate::port::PortId;
+use crate::port::{PortId, Uplinks};
 use crate::store::arena::Limits;
 use crate::store::pipe::ArenaPipe;
 use crate::store::pool::Pool;
@@ -16,11 +16,16 @@ use crate::time::Instant;
 pub struct Shared<'a> {
     pub pool: Pool<'a>,
     pub ranges: Ranges,
+    pub uplinks: Uplinks,
 }
 
 impl<'a> Shared<'a> {
     pub fn new(pool: Pool<'a>, Limits { flows, buffer_bytes }: Limits) -> Self {
-        Self { pool, ranges: Ranges::new(2 * flows, buffer_bytes as usize) }
+        Self {
+            pool,
+            ranges: Ranges::new(2 * flows, buffer_bytes as usize),
+            uplinks: Uplinks::default(),
+        }
     }
 
     /// Keeps a share of the buffers and of the ranges for each of these ports.
@@ -35,7 +40,8 @@ impl<'a> Shared<'a> {
         record: &'c mut Record,
         counters: &'c mut PortCounters,
     ) -> Context<'c, 'a> {
-        Context { now, record, counters, pool: &mut self.pool, ranges: &mut self.ranges }
+        let Self { pool, ranges, uplinks } = self;
+        Context { now, record, counters, pool, ranges, uplinks }
     }
 }
 
@@ -46,12 +52,19 @@ pub struct Context<'c, 'a> {
     pub counters: &'c mut PortCounters,
     pub pool: &'c mut Pool<'a>,
     pub ranges: &'c mut Ranges,
+    pub uplinks: &'c Uplinks,
 }
 
 impl<'a> Context<'_, 'a> {
     #[inline]
     pub fn ledger(&self, from: Leg) -> &Ledger {
         &self.record.ledgers[from]
+    }
+
+    /// What it takes to address a segment.
+    #[inline]
+    pub fn path(&self) -> (&Record, &Uplinks) {
+        (self.record, self.uplinks)
     }
 
     /// The pipe of the bytes that arrive on a leg, with the ranges that an end needs to use it.

@@ -14,6 +14,7 @@ pub fn awake(conn: &Connection, now: Instant, record: &Record, vitals: &mut Vita
     let to_wire = conn.sender_of(Leg::Guest);
     (vitals.rtt, vitals.cwnd) = (to_wire.rtt.smoothed(), to_wire.congestion.cwnd());
     vitals.retransmits = conn.retransmits;
+    vitals.inbound_loss = conn.gaps.loss();
     vitals.cuts_through = Leg::BOTH.map(|leg| conn.directions[leg].way.passes());
 
     // The direction that holds more, or else the one that last had data.

@@ -155,6 +155,7 @@ impl Dormant {
             challenge_at: now,
             reopening: None,
             retransmits: 0,
+            gaps: Default::default(),
             messages: Messages::NONE,
             hole_seen: None,
             asked_at: None,

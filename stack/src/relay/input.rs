@@ -89,6 +89,9 @@ impl<'c, 'a> Input<'c, 'a> {
         }
         let seen = self.conn.directions[leg].seen;
         self.conn.directions[leg].seen = seen.max(segment.seq + segment.seq_len());
+        if leg == Leg::Wire {
+            self.conn.gaps.note(self.conn.directions[leg].seen - seen, segment.seq_len());
+        }
 
         let judge = self.judge(leg);
         if judge.overtakes_owed_bytes(segment) {
@@ -210,7 +213,8 @@ impl<'c, 'a> Input<'c, 'a> {
 
     #[inline]
     fn judge(&self, leg: Leg) -> Acceptance<'_> {
-        Acceptance { conn: self.conn, record: self.cx.record, leg, now: self.cx.now }
+        let (record, uplinks) = self.cx.path();
+        Acceptance { conn: self.conn, record, uplinks, leg, now: self.cx.now }
     }
 
     /// Returns whether the segment passes too.

@@ -73,7 +73,7 @@ impl<L: Links> Output<'_, '_, L> {
             let (end, ledger) = (&self.conn.ends[to], self.cx.ledger(to));
             if end.receiver.offered < ledger.edge || end.receiver.acked < ledger.delivered {
                 let offer = end.offer(window::ack(self.conn, &self.cx, to), ledger.edge, ledger);
-                let outcome = send(&end.header(offer), self.cx.record, to, &[], self.links);
+                let outcome = send(&end.header(offer), self.cx.path(), to, &[], self.links);
                 self.status.frames += u32::from(outcome.is_ok());
             }
         }
@@ -224,7 +224,7 @@ impl<L: Links> Output<'_, '_, L> {
         let (ack, window) = peer.unchecked_ack.unwrap_or((segment.ack, segment.window));
         let pieces = &mut [&[][..]; MAX_PIECES];
         let body = self.cx.pool.read(&direction.buffer, plan.seq, len, pieces);
-        send(&Outgoing { ack, window, ..segment }, self.cx.record, to, body, self.links)?;
+        send(&Outgoing { ack, window, ..segment }, self.cx.path(), to, body, self.links)?;
 
         // A reset that follows these bytes must not wait for a delayed ACK.
         self.conn.peers[to].probe_due |= ledger.reset != 0 && is_last;
@@ -245,7 +245,7 @@ impl<L: Links> Output<'_, '_, L> {
 
     /// An ACK, a probe or a reset.
     fn send_bare(&mut self, to: Leg, segment: Outgoing) -> Result<(), Full> {
-        send(&segment, self.cx.record, to, &[], self.links)?;
+        send(&segment, self.cx.path(), to, &[], self.links)?;
         self.on_sent(to, &segment, 0);
         Ok(())
     }

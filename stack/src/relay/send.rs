@@ -2,7 +2,7 @@
 
 use crate::frame::Offload;
 use crate::ids::Leg;
-use crate::port::{Full, Links, PortId};
+use crate::port::{Full, Links, PortId, Uplinks};
 use crate::store::record::Record;
 use crate::tcp::emit::{Addressing, Head, Outgoing};
 
@@ -12,13 +12,18 @@ pub const MAX_FRAME: u32 = 65535 - 14 - 40 - 32;
 #[inline]
 pub fn send(
     segment: &Outgoing,
-    record: &Record,
+    (record, uplinks): (&Record, &Uplinks),
     to: Leg,
     body: &[&[u8]],
     links: &mut impl Links,
 ) -> Result<(), Full> {
     let (payload, mut head) = (body.iter().map(|piece| piece.len()).sum(), Head::EMPTY);
     let offload = encode(segment, record, to, payload, &mut head);
+    if record.ports.iter().all(|&port| uplinks.contains(PortId(port))) {
+        // Neither peer is on this host. Under a peer's own address, the frame would teach the
+        // network's switches that it is, so the source is a locally administered one.
+        head.bytes[6] = (head.bytes[6] | 2) ^ 0x40;
+    }
     links.send(PortId(record.ports[to]), offload, &head.bytes[..head.len], body)
 }
 
@@ -38,11 +43,5 @@ pub fn encode(
         ports: [key.tcp_ports[from], key.tcp_ports[to]],
         timestamps: record.timestamps != 0,
     };
-    let offload = segment.encode(&addressing, payload, head);
-    if record.ports.iter().all(|&port| PortId(port).is_uplink()) {
-        // Neither peer is on this host. Under a peer's own address, the frame would teach the
-        // network's switches that it is, so the source is a locally administered one.
-        head.bytes[6] = (head.bytes[6] | 2) ^ 0x40;
-    }
-    offload
+    segment.encode(&addressing, payload, head)
 }

@@ -86,7 +86,7 @@ pub fn is_left_to_sender(conn: &Connection, cx: &Context, from: Leg) -> bool {
 pub fn send_reset(conn: &Connection, cx: &Context, to: Leg, links: &mut impl Links) {
     let reset = reset_for(conn, cx, to);
     for seq in [reset.seq, cx.ledger(to.other()).delivered] {
-        let _ = send(&Outgoing { seq, ..reset }, cx.record, to, &[], links);
+        let _ = send(&Outgoing { seq, ..reset }, cx.path(), to, &[], links);
     }
 }
 
@@ -100,7 +100,7 @@ fn give_up(conn: &Connection, cx: &mut Context, silent: Leg, links: &mut impl Li
         return Fate::Closed;
     }
     let reset = Outgoing { seq: ledger.delivered, ..reset_for(conn, cx, silent) };
-    let _ = send(&reset, cx.record, silent, &[], links);
+    let _ = send(&reset, cx.path(), silent, &[], links);
     Fate::GivenUp(conn.state.reason().unwrap_or(SwitchReason::Stalled))
 }
 

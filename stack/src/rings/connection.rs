@@ -16,6 +16,7 @@ use crate::seq::Seq;
 use crate::status::{Backlog, Limit, Vitals};
 use crate::store::record::Record;
 use crate::tcp::end::End;
+use crate::tcp::gaps::Gaps;
 use crate::tcp::pipe::{Ledger, Pipe};
 use crate::time::{Instant, Micros, SECOND};
 
@@ -100,6 +101,7 @@ pub struct RingConnection {
     /// The guest answers soon enough for its data to carry the ACK.
     pub(super) answers: bool,
     pub(super) retransmits: u32,
+    pub(super) gaps: Gaps,
     pub expires: Instant,
 }
 
@@ -118,6 +120,7 @@ impl RingConnection {
             more_follows: false,
             answers: true,
             retransmits: 0,
+            gaps: Gaps::default(),
             expires: now + LEASE,
         }
     }
@@ -210,6 +213,7 @@ impl RingConnection {
         vitals.rtt = sender.rtt.smoothed();
         vitals.cwnd = sender.congestion.cwnd();
         vitals.retransmits = self.retransmits;
+        vitals.inbound_loss = self.gaps.loss();
         vitals.limit = Some(if inbound.held() > inbound.edge.beyond(inbound.received) {
             Limit::End(Leg::Guest)
         } else if has_backlog && outbound.edge.beyond(sender.next) < sender.mss() {

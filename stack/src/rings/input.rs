@@ -71,6 +71,7 @@ fn handle_data(
 ) -> Outcome<()> {
     let (now, end, inbound) = (cx.now, &mut conn.end, &mut cx.record.ledgers[Leg::Wire]);
     let (before, ring) = (*inbound, rings.ring(Leg::Wire, conn.first[Leg::Wire]));
+    conn.gaps.note((segment.seq + segment.len).beyond(end.receiver.high(inbound)), segment.len);
     let stored = end.on_data(data, before.edge, &mut RingPipe { ledger: inbound, ring }, cx.ranges);
     stored.map_err(|_| MoveBackReason::Invalid)?;
     cx.counters.terminated_bytes[Leg::Wire] += u64::from(inbound.received - before.received);

@@ -164,7 +164,7 @@ impl<L: Links> Output<'_, '_, L> {
                 return Ok(());
             }
             let segment = end.bare_segment(offer, [inbound, outbound], self.cx.ranges);
-            send(&segment, self.cx.record, Leg::Wire, &[], self.links)?;
+            send(&segment, self.cx.path(), Leg::Wire, &[], self.links)?;
             self.on_sent(&segment, 0);
         }
     }

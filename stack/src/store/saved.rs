@@ -9,7 +9,7 @@ use super::arena::{
 use super::pool::chunk_name;
 use super::record::Record;
 use crate::ids::{FlowId, Leg};
-use crate::port::PortId;
+use crate::port::{MAX_UPLINKS, PortId};
 
 /// The flows in old arenas.
 #[derive(Default)]
@@ -80,7 +80,7 @@ impl<'a> Saved<'a> {
         let mut numbers: Vec<(u64, PortId)> = Vec::new();
         for SavedFlow { record, .. } in self.flows.iter().filter(|flow| flow.owed.is_some()) {
             let port = PortId(record.ports[Leg::Guest]);
-            let is_guest = !port.is_uplink() && port != PortId::GONE;
+            let is_guest = (MAX_UPLINKS..PortId::GONE.0).contains(&port.0);
             if is_guest && numbers.iter().all(|it| it.0 != record.owner && it.1 != port) {
                 numbers.push((record.owner, port));
             }

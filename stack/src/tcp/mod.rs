@@ -9,6 +9,7 @@ pub mod congestion;
 mod delivery;
 pub mod emit;
 pub mod end;
+pub mod gaps;
 pub mod list;
 pub mod options;
 pub mod pipe;

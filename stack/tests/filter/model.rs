@@ -1,4 +1,4 @@
-//! The filter against a plain model: a list of rules, and a map of connections.
+//! The filter against a plain model: lists of rules and of blocked prefixes, and a map of connections.
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use proptest::prelude::*;
 use proptest::sample::select;
 use tcps_stack::Direction::{self, In, Out};
-use tcps_stack::{Filter, Protocol, Rule};
+use tcps_stack::{BlockList, Filter, Offload, Protocol, Rule};
 
 use crate::packets::*;
 use crate::{judge, memory};
@@ -16,7 +16,14 @@ enum Step {
     Packet(Ends, Direction, u8, Wrap),
     Error(Ends, Direction),
     /// A reload, or a restart.
-    Rules([Vec<Rule>; 2]),
+    Rules(Rules),
+    Block(Vec<(IpAddr, u8)>),
+}
+
+#[derive(Clone, Debug, Default)]
+struct Rules {
+    denied: [Vec<Rule>; 2],
+    allowed: [Vec<Rule>; 2],
 }
 
 #[derive(Default)]
@@ -58,7 +65,8 @@ impl Connection {
 
 #[derive(Default)]
 struct Model {
-    rules: [Vec<Rule>; 2],
+    rules: Rules,
+    blocked: Vec<(IpAddr, u8)>,
     connections: HashMap<Ends, Connection>,
     /// The datagrams whose first fragment has passed.
     datagrams: HashSet<(bool, u8, Option<Kind>, u16, usize)>,
@@ -77,21 +85,40 @@ fn name(ends: Ends, direction: Direction, flags: u8) -> Ends {
 
 impl Model {
     fn lists(&self, direction: Direction, ends: Ends, shows_kind: bool, shows_ports: bool) -> bool {
-        self.rules[direction as usize].iter().any(|rule| {
+        // What a packet hides counts against it.
+        let matches = |rule: &Rule, if_hidden: bool| {
             let (number, port) =
                 ([6, 17, 0, 47][ends.kind as usize], ends.ports[usize::from(direction == Out)]);
             let is_its_kind = match &rule.protocol {
                 Protocol::Any => true,
-                Protocol::Icmp => shows_kind && ends.kind == Kind::Ping,
-                Protocol::Number(own, None) => shows_kind && *own == number,
-                Protocol::Number(own, Some(ports)) => {
-                    shows_ports && *own == number && ports.contains(&port)
+                _ if !shows_kind => if_hidden,
+                Protocol::Icmp => ends.kind == Kind::Ping,
+                Protocol::Number(own, None) => *own == number,
+                Protocol::Number(own, _) | Protocol::Ports(own, _) if !shows_ports => {
+                    *own == number && if_hidden
+                }
+                Protocol::Number(own, Some(ports)) => *own == number && ports.contains(&port),
+                Protocol::Ports(own, list) => {
+                    *own == number && list.iter().any(|it| it.contains(&port))
                 }
                 _ => unreachable!(),
             };
             // Each network has the addresses that end in 0 and 1.
             is_its_kind
                 && rule.remote.is_none_or(|(it, _)| it.is_ipv6() == ends.is_v6 && ends.remote < 2)
+        };
+        self.rules.allowed[direction as usize].iter().any(|rule| matches(rule, false))
+            && !self.rules.denied[direction as usize].iter().any(|rule| matches(rule, true))
+    }
+
+    /// The guest's address ends in 11.
+    fn blocks(&self, is_v6: bool, remote: u8) -> bool {
+        self.blocked.iter().filter(|it| it.0.is_ipv6() == is_v6).any(|&(network, len)| {
+            let (first, free) = match network {
+                IpAddr::V4(it) => (it.octets()[3], 32 - len),
+                IpAddr::V6(it) => (it.octets()[15], 128 - len),
+            };
+            [remote, 11].iter().any(|last| last >> free == first >> free)
         })
     }
 
@@ -160,18 +187,34 @@ impl Model {
     }
 }
 
-fn rules() -> impl Strategy<Value = [Vec<Rule>; 2]> {
+fn rules() -> impl Strategy<Value = Rules> {
     let ports = [None, Some(80..=80), Some(80..=81), Some(81..=5000)];
     let numbered =
         [6, 17].into_iter().flat_map(|number| ports.clone().map(|it| Protocol::Number(number, it)));
-    let protocols = numbered.chain([Protocol::Any, Protocol::Icmp, Protocol::Number(47, None)]);
+    let protocols = numbered.chain([
+        Protocol::Any,
+        Protocol::Icmp,
+        Protocol::Number(47, None),
+        Protocol::Ports(6, vec![22..=22, 80..=80, 82..=90]),
+    ]);
     let networks = [("198.18.0.0", 31), ("2001:2::", 127)]
         .map(|(it, len)| Some((it.parse::<IpAddr>().unwrap(), len)));
     let rule = (select(protocols.collect::<Vec<_>>()), select([[None; 2], networks].concat()));
-    prop::array::uniform2(prop::collection::vec(
-        rule.prop_map(|(protocol, remote)| Rule { protocol, remote }),
-        0..5,
-    ))
+    let rule = rule.prop_map(|(protocol, remote)| Rule { protocol, remote });
+    let both = |most| prop::array::uniform2(prop::collection::vec(rule.clone(), 0..most));
+    (both(2), both(5)).prop_map(|(denied, allowed)| Rules { denied, allowed })
+}
+
+fn prefixes() -> impl Strategy<Value = Vec<(IpAddr, u8)>> {
+    let all = [
+        ("198.18.0.1", 32),
+        ("198.18.0.2", 31),
+        ("198.18.0.8", 29),
+        ("2001:2::", 126),
+        ("2001:2::2", 128),
+        ("2001:2::fe", 127),
+    ];
+    prop::collection::vec(select(all.map(|(it, len)| (it.parse().unwrap(), len)).to_vec()), 0..3)
 }
 
 /// Of a few connections, so that their packets meet.
@@ -190,6 +233,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
             20 => (ends.clone(), way.clone(), flags, wrap).prop_map(|it| Step::Packet(it.0, it.1, it.2, it.3)),
             3 => (ends, way).prop_map(|(ends, way)| Step::Error(ends, way)),
             1 => rules().prop_map(Step::Rules),
+            1 => prefixes().prop_map(Step::Block),
         ];
         prop::collection::vec(step, 1..120)
     })
@@ -201,17 +245,29 @@ proptest! {
     #[test]
     fn the_filter_agrees_with_the_model(first in rules(), steps in steps()) {
         let (table, mut model) = (memory(1024), Model { rules: first.clone(), ..Model::default() });
-        let mut filter = Filter::new(first, table.clone());
+        let make = |Rules { denied, allowed }| Filter::with_denials(denied, allowed, table.clone());
+        let (mut filter, mut list) = (make(first), BlockList::new([]));
         for (number, step) in steps.into_iter().enumerate() {
             let (way, packet, wanted) = match step {
-                Step::Packet(ends, way, flags, wrap) => (way, ends.packet(way, flags, wrap), model.packet(ends, way, flags, wrap)),
-                Step::Error(ends, way) => (way, ends.error(way), model.error(ends, way)),
+                Step::Packet(ends, way, flags, wrap) => {
+                    let passes = !model.blocks(ends.is_v6, ends.remote) && model.packet(ends, way, flags, wrap);
+                    (way, ends.packet(way, flags, wrap), passes)
+                }
+                Step::Error(ends, way) => {
+                    let remote = if way == In { 254 } else { ends.remote };
+                    (way, ends.error(way), !model.blocks(ends.is_v6, remote) && model.error(ends, way))
+                }
                 Step::Rules(rules) => {
-                    (filter, model.rules) = (Filter::new(rules.clone(), table.clone()), rules);
+                    (filter, model.rules) = (make(rules.clone()), rules);
+                    continue;
+                }
+                Step::Block(prefixes) => {
+                    (list, model.blocked) = (BlockList::new(prefixes.clone()), prefixes);
                     continue;
                 }
             };
-            prop_assert_eq!(judge(&filter, 0, way, &packet).is_ok(), wanted, "step {}", number);
+            let passes = !list.blocks(&frame(&packet, Offload::NONE)) && judge(&filter, 0, way, &packet).is_ok();
+            prop_assert_eq!(passes, wanted, "step {}", number);
         }
     }
 }

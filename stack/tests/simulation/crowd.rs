@@ -27,7 +27,7 @@ struct Left(BTreeMap<(u16, usize, u32), Vec<u8>>);
 
 impl Links for Left {
     fn send(&mut self, port: PortId, _: Offload, head: &[u8], body: &[&[u8]]) -> Result<(), Full> {
-        let (from, at) = if port.is_uplink() { (Leg::Guest, 34) } else { (Leg::Wire, 36) };
+        let (from, at) = if crate::is_uplink(port) { (Leg::Guest, 34) } else { (Leg::Wire, 36) };
         let tcp_port = u16::from_be_bytes([head[at], head[at + 1]]);
         let seq = u32::from_be_bytes(head[38..42].try_into().unwrap());
         if !body.is_empty() {
@@ -63,7 +63,7 @@ impl<'a> Host<'a> {
                     PortConfig { identity: identity(guest), offload: true, ..Default::default() };
                 stack.configure(Instant(0), port, config);
                 stack.set_device(port, Some(Offloads::ALL));
-                let from = if port.is_uplink() { Leg::Wire } else { Leg::Guest };
+                let from = if crate::is_uplink(port) { Leg::Wire } else { Leg::Guest };
                 let hello = addressed(ethernet(from, false), from, guest);
                 stack.admit(Instant(0), port, &mut load(&hello)).unwrap();
             }

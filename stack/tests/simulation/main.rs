@@ -18,6 +18,10 @@ mod scripts;
 mod smol;
 mod world;
 
+fn is_uplink(port: tcps_stack::PortId) -> bool {
+    port.0 < tcps_stack::MAX_UPLINKS
+}
+
 #[test]
 fn the_rules_hold_for_every_seed() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());

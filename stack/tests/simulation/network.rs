@@ -75,14 +75,15 @@ impl Network {
             Change::Mac(leg) => self.macs[leg][4] += 1,
             Change::Announce(leg) => self.announce(now, leg, middle),
             // Two ends behind one guest's port would not need the switch.
-            Change::Move(leg, port) if port == self.places[leg.other()] && !port.is_uplink() => {}
+            Change::Move(leg, port)
+                if port == self.places[leg.other()] && !crate::is_uplink(port) => {}
             Change::Move(leg, port) => {
                 let old = std::mem::replace(&mut self.places[leg], port);
-                if !old.is_uplink() && port.is_uplink() {
+                if !crate::is_uplink(old) && crate::is_uplink(port) {
                     middle.stack.forget_addresses(old);
                 }
                 self.announce(now, leg, middle);
-                if leg == Leg::Guest && !old.is_uplink() && port.is_uplink() {
+                if leg == Leg::Guest && !crate::is_uplink(old) && crate::is_uplink(port) {
                     middle.stack.stranded(Instant(now), old, true);
                 }
             }
@@ -113,7 +114,7 @@ impl Network {
     }
 
     pub fn goes_round(&self, now: u64, from: Leg) -> bool {
-        now < self.round_until[from] || self.places.iter().all(|port| port.is_uplink())
+        now < self.round_until[from] || self.places.iter().all(|&port| crate::is_uplink(port))
     }
 
     /// Whether what the switch sends there gets on an end's link.

@@ -16,7 +16,7 @@ const RATE: u64 = 2_000_000;
 #[test]
 fn a_ping_waits_for_one_segment_of_each_connection_and_not_for_its_large_frames() {
     let mut rig = Rig::new(1);
-    let capped = rig.add(CAPPED, Settings { rate: RATE, ..Settings::default() });
+    let capped = rig.add(CAPPED, Settings { rates: [RATE; 2], ..Settings::default() });
     let neighbour = rig.add(NEIGHBOUR, Settings::default());
     let gso = Some(Gso { kind: GsoKind::Tcp4, size: 1460, ecn: false });
     let offload = Offload { checksum: Some((34, 16)), gso, ..Offload::NONE };
@@ -44,7 +44,7 @@ fn a_full_window_that_waits_for_the_rate_starves_no_connection_and_no_listener()
     let [wire, capped] = [WIRE, CAPPED].map(|id| rig.add(id, terminating()));
     let mut connections: Vec<_> =
         (1..=30).map(|port| Connection::open(&mut rig, &wire, (CAPPED, &capped), port)).collect();
-    rig.shards[0].configure(CAPPED, Settings { rate: RATE, ..terminating() });
+    rig.shards[0].configure(CAPPED, Settings { rates: [RATE; 2], ..terminating() });
     for connection in &mut connections[1..] {
         connection.download(60_000);
     }

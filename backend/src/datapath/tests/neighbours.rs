@@ -60,7 +60,7 @@ fn hoard(rig: &mut Rig, rng: &mut Rng, (wire, quiet): (&Fake, &Fake), (id, own):
 
     match rng.u8(..3) {
         0 => rig.shards[0]
-            .configure(id, Settings { rate: rng.u64(8_000..2_000_000), ..terminating() }),
+            .configure(id, Settings { rates: [rng.u64(8_000..2_000_000); 2], ..terminating() }),
         1 => own.side().room = rng.usize(..100),
         _ => own.side().room = 0,
     }
@@ -248,7 +248,7 @@ fn a_new_filter_meets_many_connections_a_few_in_each_turn_but_each_before_its_ne
 fn nothing_of_a_guests_waits_behind_its_frames_for_a_capped_neighbour() {
     let (mut rig, capped) = (Rig::new(1), PortId(5));
     let [wire, guest] = [WIRE, QUIET].map(|id| rig.add(id, Settings::default()));
-    rig.add(capped, Settings { rate: 100_000, ..Settings::default() });
+    rig.add(capped, Settings { rates: [100_000; 2], ..Settings::default() });
     // UDP of many sockets, GRE, ICMP, a later fragment and a SYN.
     let mix = |to: PortId| {
         let (from, there) = (station(QUIET), station(to));

@@ -65,7 +65,7 @@ impl Rig {
     /// Adds a port whose address the switch has learned.
     pub fn add(&mut self, id: PortId, settings: Settings) -> Fake {
         let fake = Fake::new();
-        self.plug(id, settings, fake.device(!id.is_uplink()));
+        self.plug(id, settings, fake.device(id.0 >= tcps_stack::MAX_UPLINKS));
         fake.give([station(id).arp(BROADCAST, station(id).1)]);
         self.fakes.push(fake.clone());
         self.settle();

@@ -194,8 +194,10 @@ fn a_full_port_does_not_hold_up_a_broadcast() {
 /// The frames of 1000 bytes that pass a port with this rate at once after a rest, and in 100 ms more.
 fn shaped(rate: u64) -> [usize; 2] {
     let mut rig = Rig::new(1);
-    let (a, b) =
-        (rig.add(A, Settings { rate, ..Settings::default() }), rig.add(B, Settings::default()));
+    let (a, b) = (
+        rig.add(A, Settings { rates: [rate; 2], ..Settings::default() }),
+        rig.add(B, Settings::default()),
+    );
     rig.run(1000 * MS);
     let mut counts = [0; 2];
     for step in 0..=1000 {
@@ -220,7 +222,7 @@ fn a_shaper_keeps_its_rate_and_its_burst_is_short_at_a_high_one() {
 #[test]
 fn ports_share_a_capped_uplink_by_weight() {
     let mut rig = Rig::new(1);
-    let wire = rig.add(PortId::UPLINK, Settings { rate: 800_000_000, ..Settings::default() });
+    let wire = rig.add(PortId::UPLINK, Settings { rates: [800_000_000; 2], ..Settings::default() });
     let guests = [(A, 1), (B, 3)]
         .map(|(id, weight)| (id, rig.add(id, Settings { weight, ..Settings::default() })));
     for (id, guest) in &guests {
@@ -348,7 +350,7 @@ fn requests_and_answers_of_any_kind_are_noticed_and_a_stream_is_not() {
 fn a_socket_that_gets_a_queue_of_its_own_does_not_overtake_its_earlier_frames() {
     for to in [B, PortId::UPLINK] {
         let mut rig = Rig::new(1);
-        let sender = rig.add(A, Settings { rate: 100_000, ..Settings::default() });
+        let sender = rig.add(A, Settings { rates: [100_000; 2], ..Settings::default() });
         let receiver = rig.add(to, Settings::default());
         // These sockets have all the queues for a while.
         sender.give((1000..1200).map(|port| station(A).udp(station(to), [port; 2], 18)));

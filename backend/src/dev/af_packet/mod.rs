@@ -31,6 +31,8 @@ use tx::PacketTx;
 
 /// Blocks of 2 MiB: of large slots to receive and to send, and of small slots.
 const BLOCKS: [usize; 3] = [16, 6, 4];
+/// What those take together.
+pub const RING_MIB: u32 = 52;
 const ASIDE_BLOCKS: [usize; 3] = [4, 0, 1];
 
 /// The socket with large slots, and the one with small slots.
@@ -85,15 +87,16 @@ fn open_pair(
     ])
 }
 
-/// A pair of rings for each of `count` shards.
+/// A pair of rings, of about `mib` together, for each of `count` shards.
 pub fn open_group(
     interface: &Interface,
     in_rings: InRings,
     mtu: &Mtu,
-    count: usize,
+    (count, mib): (usize, u32),
     host: Option<&HostPath>,
 ) -> Result<(Group, Sockets)> {
-    let pairs = (0..count).map(|_| open_pair(interface, in_rings, BLOCKS));
+    let blocks = BLOCKS.map(|usual| (usual * mib as usize / RING_MIB as usize).max(1));
+    let pairs = (0..count).map(|_| open_pair(interface, in_rings, blocks));
     let pairs = pairs.collect::<Result<Vec<_>>>()?;
     for [large, _] in pairs.iter().filter(|_| host.is_some()) {
         set_option(&large.socket, libc::SOL_SOCKET, libc::SO_MARK, FROM_GUESTS)

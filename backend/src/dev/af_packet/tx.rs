@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering;
 
 use libc::tpacket2_hdr;
 use socket2::Socket;
-use tcps_stack::{Instant, Micros, Offload, Offloads};
+use tcps_stack::{Instant, Micros, Offload, Offloads, PortId};
 
 use super::direct;
 use super::socket::{LARGE_SLOT, PacketSocket};
 use crate::dev::interface::Mtu;
-use crate::dev::queue::{Outgoing, SendError, TxQueue, Wakeup};
+use crate::dev::queue::{Outgoing, Refusals, Refused, SendError, TxQueue, Wakeup};
 use crate::dev::span::{SpanMut, scatter};
 use crate::dev::vnet_header;
 
@@ -24,7 +24,9 @@ pub struct PacketTx {
     /// The oldest slot that the kernel has not taken, and how many from there are filled.
     first: usize,
     pending: usize,
-    refused: u64,
+    /// By slot: its frame's source, and its length on the wire.
+    senders: Box<[(PortId, u32)]>,
+    refusals: Refusals,
     mtu: Mtu,
 }
 
@@ -32,7 +34,8 @@ impl PacketTx {
     /// `socket` has large slots.
     pub fn new(socket: Arc<PacketSocket>, direct: Socket, mtu: Mtu) -> Self {
         assert_eq!(socket.slot_len, LARGE_SLOT);
-        Self { socket, direct, first: 0, pending: 0, refused: 0, mtu }
+        let senders = vec![(PortId::GONE, 0); socket.tx_slots].into();
+        Self { socket, direct, first: 0, pending: 0, senders, refusals: Refusals::new(), mtu }
     }
 
     /// The slot that is `ahead` from the oldest.
@@ -84,6 +87,7 @@ impl TxQueue for PacketTx {
             unsafe { SpanMut::new(self.socket.slot(index).add(TX_DATA), LARGE_SLOT - TX_DATA) };
         scatter([header[..].into()].into_iter().chain(frame.pieces()), [room]);
         self.set_len(index, len);
+        self.senders[index - self.socket.rx_slots] = (self.refusals.source, frame.wire_len(0));
         self.socket.status(index).store(libc::TP_STATUS_SEND_REQUEST, Ordering::Release);
         self.pending += 1;
         Ok(())
@@ -115,13 +119,18 @@ impl TxQueue for PacketTx {
             }
             // The kernel would offer a refused frame again for ever, but it skips an empty one.
             self.set_len(self.index(0), 0);
-            self.refused += 1;
+            let (source, len) = self.senders[self.first];
+            self.refusals.add(source, len);
         }
         self.pending == 0 && self.has_room()
     }
 
-    fn take_refused(&mut self) -> u64 {
-        std::mem::take(&mut self.refused)
+    fn set_source(&mut self, port: PortId) {
+        self.refusals.source = port;
+    }
+
+    fn take_refused(&mut self) -> Option<Refused> {
+        self.refusals.take()
     }
 }
 

@@ -4,6 +4,7 @@ mod admission;
 mod costs;
 mod filters;
 mod footprint;
+mod hosting;
 mod packets;
 mod paths;
 mod peers;
@@ -46,6 +47,9 @@ const SECTIONS: &[(&str, Section)] = &[
     ("filters", filters::run),
     ("rules", filters::many_rules),
     ("new-rule", filters::new_rule),
+    ("block", hosting::block_list),
+    ("scrape", hosting::scrape),
+    ("mirror", hosting::mirror),
     ("paths", paths::goodput_on_bad_paths),
     ("fairness", paths::fairness),
     ("scale", footprint::scale),

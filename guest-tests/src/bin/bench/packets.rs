@@ -22,6 +22,8 @@ pub enum Load {
     Stream(u32),
     /// [`FLOWS`] flows of this IP protocol, with one 64-byte frame each, so that no two neighbours are alike.
     Interleaved(u8),
+    /// The same for UDP, with each flow from an odd address of its own.
+    Scattered,
 }
 
 /// The load, whether tcps's ports have `mac`, `ip` and `vlan`, and the target.
@@ -45,6 +47,7 @@ pub fn run(table: &mut Table) -> Result<()> {
                     if is_pinned { " with mac, ip and vlan" } else { "" }
                 ),
             ),
+            Load::Scattered => unreachable!("no row has it"),
             Load::Interleaved(protocol) => (
                 Peer::chosen([Peer::Ovs]),
                 format!(
@@ -86,8 +89,8 @@ pub fn circulate(lab: &Lab, namespace: &Netns, load: Load) -> Result<f64> {
     let [first, second] = MACS;
     let (size, ring, source, start) = match load {
         Load::Stream(size) => (size, 256, "", "start tx_first 4"),
-        Load::Interleaved(protocol) => {
-            fs::write(lab.path("flows.pcap"), interleaved(protocol))?;
+        Load::Interleaved(_) | Load::Scattered => {
+            fs::write(lab.path("flows.pcap"), interleaved(load))?;
             // A burst each way shows a switch both addresses. Then the file is played into the loop.
             let start = "set portlist 0,1\nset fwd rxonly\nstart tx_first 1\nWAIT\nstop\nset fwd mac retry\nset burst tx delay 10 retry 1000\n\
                 set portlist 2,0\nstart\nWAIT\nstop\nset portlist 0,1\nstart";
@@ -104,7 +107,7 @@ pub fn circulate(lab: &Lab, namespace: &Netns, load: Load) -> Result<f64> {
     );
     let guest = testpmd(lab, namespace, "guest", cpus::last_two()?[0], &ports, &options)?;
     let total = receive_rate(lab, &guest, start, &[0, 1])?;
-    if let Load::Interleaved(_) = load {
+    if !matches!(load, Load::Stream(_)) {
         let left = count_in_loop(lab, &guest)?;
         ensure!(left == u64::from(FLOWS), "only {left} of the frames are still going round");
     }
@@ -148,16 +151,17 @@ fn count_in_loop(lab: &Lab, guest: &Process) -> Result<u64> {
 }
 
 /// A pcap file with one frame of each flow.
-fn interleaved(protocol: u8) -> Vec<u8> {
+fn interleaved(load: Load) -> Vec<u8> {
     let [from, to] = [1, 2].map(|n| Station([2, 0, 0, 0, 1, n], Ipv4Addr::new(198, 18, 0, n)));
     pcap((10_000..10_000 + FLOWS).map(|port| {
         // An ACK with ten bytes of data.
         let segment = [port, port + FLOWS, 0, 1, 0, 1, 0x5010, 0xffff, 0, 0, 0, 0, 0, 0, 0]
             .map(u16::to_be_bytes);
-        if protocol == 6 {
-            from.ip(to, 6, 0, segment.as_flattened())
-        } else {
-            from.udp(to, [port, port + FLOWS], 22)
+        let own = Ipv4Addr::from(u32::from(port).wrapping_mul(0x9e37_79b1) | 1);
+        match load {
+            Load::Interleaved(6) => from.ip(to, 6, 0, segment.as_flattened()),
+            Load::Scattered => Station(from.0, own).udp(to, [port, port + FLOWS], 22),
+            _ => from.udp(to, [port, port + FLOWS], 22),
         }
     }))
 }

@@ -54,7 +54,7 @@ pub struct Classifier<'s> {
 
 impl Classifier<'_> {
     /// Takes the first run of a burst.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, burst: &Burst, stats: &mut Stats, meter: &mut Meter) -> Taken {
         let mut taken = self.take_run(burst, stats, meter);
         if burst.first.number.wrapping_add(taken.count.into()) == burst.held.end() {
@@ -75,10 +75,10 @@ impl Classifier<'_> {
         });
         let id = match started {
             Ok(Some(id)) => id,
-            Ok(None) => return Taken::none(Line::of_port(port), 1),
+            Ok(None) => return Taken::none((port, port), 1),
             // No port would get a frame that is addressed to its own sender, as these are.
             Err(_) if self.modules.hear(self.now, burst, self.stack, self.tx) => {
-                return Taken::none(Line::of_port(port), 1);
+                return Taken::none((port, port), 1);
             }
             Err(reason) => {
                 stats.on_dropped(
@@ -88,7 +88,7 @@ impl Classifier<'_> {
                     &Outgoing { offload: Offload::NONE, head: &[], body: bytes },
                 );
                 let has_bad_header = reason == DropReason::BadOffload;
-                return Taken { has_bad_header, ..Taken::none(Line::of_port(port), 1) };
+                return Taken { has_bad_header, ..Taken::none((port, port), 1) };
             }
         };
 
@@ -97,7 +97,7 @@ impl Classifier<'_> {
         if run.route.target != Target::Flood && port != PortId::GONE {
             run.count += count_followers(&run.frame, burst.held, number);
         }
-        let (count, line) = (run.count, Line::of(&run.route, self.stack.uplinks()));
+        let (count, way) = (run.count, Line::way(&run.route));
         let verdict = match run.place {
             _ if port == PortId::GONE => Ok(()),
             Place::Ring(_) => self.stack.filter(self.now, &run.route, &run.frame),
@@ -114,11 +114,11 @@ impl Classifier<'_> {
                     self.packets.remove(id);
                 }
             }
-            return Taken::none(line, count);
+            return Taken::none(way, count);
         }
         self.sort(id);
         if count == 1 && self.skip_queue(id, burst, stats, meter) {
-            return Taken::none(line, 1);
+            return Taken::none(way, 1);
         }
         self.send_vector(burst.held, stats, meter);
         let run = self.packets.get(id);
@@ -129,9 +129,9 @@ impl Classifier<'_> {
         let fragment = self.early.may_have_any().then(|| fragment_of(&run.frame)).flatten();
         let is_queued = self.enqueue(id, Some(burst.held), stats);
         if let Some((datagram, true)) = fragment {
-            self.release_early(line.payer, datagram, stats);
+            self.release_early(way.0, datagram, stats);
         }
-        Taken { run: Some(id).filter(|_| is_queued && is_in_ring), ..Taken::none(line, count) }
+        Taken { run: Some(id).filter(|_| is_queued && is_in_ring), ..Taken::none(way, count) }
     }
 
     /// Drops the fragments whose first one has not come.
@@ -314,10 +314,8 @@ impl Classifier<'_> {
         // Only the scheduler can keep the weights where the wire has a part, since its ring cannot be barred.
         let places = &self.packets.places;
         let must_compete = (!burst.is_lossless || places.has_any_from_wire()) && self.has_backlog;
-        let is_behind = || {
-            places.has_any(Line::of(&run.route, self.stack.uplinks()))
-                || self.queues.has_control(self.stack, &run.route)
-        };
+        let is_behind =
+            || places.has_any(&run.route) || self.queues.has_control(self.stack, &run.route);
         if is_light && (must_compete || is_behind()) {
             self.vector.defer();
             return false;

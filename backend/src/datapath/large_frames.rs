@@ -99,6 +99,11 @@ impl LargeFrames {
             .any(|it| it.misses >= MISSES)
     }
 
+    #[inline]
+    pub fn is_watching(&self) -> bool {
+        !self.watches.is_empty()
+    }
+
     /// Another guest may come.
     pub fn forget(&mut self) {
         self.watches.clear();

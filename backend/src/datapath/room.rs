@@ -23,11 +23,22 @@ impl Line {
 
     #[inline]
     pub fn of(route: &Route, uplinks: &Uplinks) -> Self {
-        let to = if let Target::Port(to) = route.target { to } else { route.owner };
+        let line = Self::without_pool(route);
+        Self { is_between_guests: line.to != line.payer && !uplinks.contains(line.to), ..line }
+    }
+
+    /// Who pays for a frame, and where it goes.
+    #[inline]
+    pub fn way(route: &Route) -> (PortId, PortId) {
+        (route.owner, if let Target::Port(to) = route.target { to } else { route.owner })
+    }
+
+    #[inline]
+    fn without_pool(route: &Route) -> Self {
+        let (payer, to) = Self::way(route);
         let is_wanted =
             matches!(route.socket, Socket::Flow(..) | Socket::Shared(SharedQueue::Control));
-        let is_between_guests = to != route.owner && !uplinks.contains(to);
-        Self { payer: route.owner, to, is_unsolicited: !is_wanted, is_between_guests }
+        Self { payer, to, is_unsolicited: !is_wanted, is_between_guests: false }
     }
 
     #[inline]
@@ -74,9 +85,10 @@ impl Room {
         self.pools[line.pool()].room(line.payer)
     }
 
+    /// Whether frames wait in the line of a route.
     #[inline]
-    pub fn has_any(&self, line: Line) -> bool {
-        self.held[line.index()] > 0
+    pub fn has_any(&self, route: &Route) -> bool {
+        self.held[Line::without_pool(route).index()] > 0
     }
 
     /// Whether it has anything that its destination pays for, which is what comes from the wire.

@@ -14,7 +14,6 @@ use super::meter::Meter;
 use super::packet::{InRing, Packets, Place, RunId};
 use super::queues::Queues;
 use super::resource::Resource;
-use super::room::Line;
 use super::shared::{Event, SharedState};
 use super::stats::{Stats, Traffic};
 use crate::dev::held::Held;
@@ -48,7 +47,8 @@ pub struct Taken {
     /// The frame's virtio header contradicts it.
     pub has_bad_header: bool,
     /// Who pays for them, and where they go.
-    pub line: Line,
+    pub payer: PortId,
+    pub to: PortId,
     /// A port whose buffers have just been costly to fill.
     pub strained: Option<PortId>,
 }
@@ -56,8 +56,8 @@ pub struct Taken {
 impl Taken {
     /// For frames that need their place no more.
     #[inline]
-    pub fn none(line: Line, count: u16) -> Self {
-        Self { count, run: None, has_bad_header: false, line, strained: None }
+    pub fn none((payer, to): (PortId, PortId), count: u16) -> Self {
+        Self { count, run: None, has_bad_header: false, payer, to, strained: None }
     }
 }
 
@@ -231,9 +231,8 @@ impl Rx {
                     number = number.wrapping_add(taken.count.into());
                     has_bad_header |= taken.has_bad_header;
                     let (to, alike) = source.latest;
-                    source.latest =
-                        (taken.line.to, if to == taken.line.to { alike + 1 } else { 1 });
-                    meter.lap.add(taken.line.payer, 1);
+                    source.latest = (taken.to, if to == taken.to { alike + 1 } else { 1 });
+                    meter.lap.add(taken.payer, 1);
                     if let Some(port) = taken.strained {
                         meter.end_lap_for(clock(), port);
                     }

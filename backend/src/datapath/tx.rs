@@ -245,7 +245,7 @@ impl Tx {
     }
 
     /// Whether a frame can go from one port to another as it is, with no cap to keep.
-    #[inline]
+    #[inline(always)]
     pub fn is_plain_way(&self, now: Instant, (from, to): (PortId, PortId), frame: &Frame) -> bool {
         !self[from].is_shaped
             && !self[to].is_shaped
@@ -261,6 +261,9 @@ impl Tx {
     #[inline]
     pub fn watch_sender(&mut self, now: Instant, route: &Route, frame: &Frame) {
         let Target::Port(to) = route.target else { return };
+        if !self[route.ingress].large_frames.is_watching() {
+            return;
+        }
         let (to, watch) = (self.sender(to), &mut self[route.ingress].large_frames);
         if let Some(takes) = watch.on_received(now, to, frame.head()) {
             self.shared.tell(Event::LargeFrames(route.ingress, takes));

@@ -36,7 +36,7 @@ impl Vector {
         self.frames.is_empty() || self.way == Some((to, run.frame.tag()))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, to: PortId, id: RunId, run: &Run) {
         self.way = Some((to, run.frame.tag()));
         self.frames.push(id);

@@ -66,7 +66,7 @@ impl Receive<'_, '_> {
 
     /// Does the work of a frame that is only passed on, and after which its flow has nothing to send.
     /// Returns false for any other, and has then done nothing.
-    #[inline]
+    #[inline(always)]
     pub fn pass(&mut self, now: Instant, route: &Route, frame: &Frame) -> bool {
         let Socket::Flow(flow, leg) = route.socket else { return frame.layout.kind == Kind::Udp };
         let State::Switched(switched) = self.flows.table.get(flow).1 else { return false };

@@ -103,7 +103,7 @@ impl<'a> Middle<'a> {
         *memory = vec![0; limits.arena_len()];
         let mut stack = Stack::new(limits, Shard::ONLY, memory, true);
         for (port, leg) in [(OTHER_GUEST, Leg::Guest), (OTHER_UPLINK, Leg::Wire)] {
-            stack.configure(Instant(0), port, PortConfig { identity: 1, ..config });
+            stack.configure(Instant(0), port, PortConfig { identity: 1 + leg as u64, ..config });
             stack.set_device(port, Some(offloads[leg]));
         }
         for leg in Leg::BOTH {

@@ -66,7 +66,7 @@ impl VirtioTx {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn header(&self, frame: &Outgoing, buffers: usize) -> Header {
         let mut bytes = [0; 16];
         if frame.offload != Offload::NONE {

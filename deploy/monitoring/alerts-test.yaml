@@ -125,3 +125,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, port: web}
             exp_annotations: {summary: "A filter's table is nearly full; see tcps filter entries, or raise max-flows"}
+  - interval: 1m
+    input_series:
+      - {series: 'tcps_port_error{port="vm1"}', values: 0x30 1x30}
+    alert_rule_test:
+      - {eval_time: 29m, alertname: TcpsPortError}
+      - eval_time: 55m
+        alertname: TcpsPortError
+        exp_alerts:
+          - exp_labels: {severity: warning, port: vm1}
+            exp_annotations: {summary: "A port cannot work, or its filter is missing; tcps status says why"}

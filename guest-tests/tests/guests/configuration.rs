@@ -84,8 +84,8 @@ fn a_mistake_is_named_with_its_line() {
         ("socket = \"/run/tcps/db.sock\"", "", "line 17: port db has no socket"),
         ("\"1gbit\"", "1000", "line 7: rate cannot be \"1000\"; give a number with kbit"),
         ("\"bbr\"", "\u{201c}bbr\u{201d}", "U+201C"),
-        ("vlan = 7", "vlan = 7\nvlan = 8", "line 23: duplicate key"),
-        ("vlan = 7", "scheduler = \"base\"", "line 22: scheduler belongs above the first section"),
+        ("vlan = 7", "vlan = 7\nvlan = 8", "line 25: duplicate key"),
+        ("vlan = 7", "scheduler = \"base\"", "line 24: scheduler belongs above the first section"),
         (
             "[uplink.eno2]",
             "[uplink.bond0.100]",
@@ -247,6 +247,7 @@ fn ports_come_change_and_go_without_disturbing_the_others() {
     tcps.ask("port remove vm2").unwrap();
     assert_eq!(ports(), ["vm1:2", "vm3:6"]);
     load.finish().unwrap();
-    assert_eq!(tcps.log().matches("port vm1").count(), 1);
+    assert_eq!(tcps.log().matches("port vm1 is changed: weight=2, was 1").count(), 1);
+    assert_eq!(tcps.log().matches("port vm1").count(), 2);
     assert_eq!(tcps.metric("tcps_tcp_switched_total", &["vm1"]).unwrap(), 0);
 }

@@ -271,5 +271,6 @@ fn a_filter_that_is_missing_never_leaves_a_port_open() {
     bed.tcps_mut().end(Signal::SIGKILL).and_then(|_| bed.tcps_mut().start_again()).unwrap();
     bed.tcps().wait_for_log("until then it lets nothing pass").unwrap();
     assert!(bed.tcps().ports().unwrap()[0]["error"].to_string().contains("lets nothing pass"));
+    assert_eq!(bed.tcps().metric("tcps_port_error", &["vm3"]).unwrap(), 1);
     assert!(!probe(Probe::Tcp(80), Family::V4, &bed.far, &bed.guest(3).unwrap(), false));
 }

@@ -238,6 +238,32 @@ fn doctor_names_each_fault_with_a_command_that_mends_it() {
 }
 
 #[test]
+fn the_query_for_traffic_by_pod_has_one_result_just_after_a_rollout() {
+    let page = include_str!("../../../docs/kubernetes.md");
+    let query = page.split("```promql\n").nth(1).unwrap().split("```").next().unwrap();
+    // Prometheus gives each series the name of tcps's own pod, unless it has a `pod` already.
+    let series = |name: &str, pod: &str, values: &str| {
+        let labels = format!("instance='n',port='claim0',namespace='{}',pod='{pod}'", &pod[..2]);
+        serde_json::json!({ "series": format!("tcps_port_{name}{{{labels}}}"), "values": values })
+    };
+    let input = [
+        series("bytes_total", "tcps-old", "60+0x8 stale"),
+        series("bytes_total", "tcps-new", "_x9 0+0x3"),
+        series("pod_info", "vm", "1+0x12"),
+    ];
+    let result = [
+        serde_json::json!({ "labels": "{instance='n',port='claim0',namespace='vm',pod='vm'}", "value": 0 }),
+    ];
+    let case = [serde_json::json!({ "expr": query, "eval_time": "11m", "exp_samples": result })];
+    let file = serde_json::json!({ "tests": [{ "interval": "1m", "input_series": input, "promql_expr_test": case }] });
+    let lab = Lab::new().unwrap();
+    fs::write(lab.path("test.json"), file.to_string()).unwrap();
+    let mut promtool = std::process::Command::new(guest_image().unwrap().join("promtool"));
+    let output = promtool.args(["test", "rules"]).arg(lab.path("test.json")).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
 fn prometheus_scrapes_a_loaded_tcps_and_answers_every_query_of_the_dashboard() {
     let mut bed = Testbed::bare(Backend::TCPS, Wire::Veth).unwrap();
     let port = "[port.vm1]\nsocket = 'vm1.sock'\nrate = '100mbit'\nfilter = 'all'";

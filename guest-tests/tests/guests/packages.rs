@@ -13,36 +13,88 @@ fn pack(bed: &Testbed, script: &str) {
     bed.far.run(&format!("'{PROJECT}/scripts/{script}' '{programs}' .")).unwrap();
 }
 
-#[test]
-fn systemd_starts_reloads_and_restarts_the_package_under_load() {
-    let bed = Testbed::new(Backend::Bridge, Wire::Veth).unwrap();
-    pack(&bed, "deb");
-    let machine = Qemu::boot(&bed, 1, QemuOptions::default()).unwrap();
-    ["tun", "overlay"].iter().for_each(|module| machine.load_module(module).unwrap());
-    // The machine's root is the host's and read-only, so systemd gets a layer over it.
-    let boot = "mkdir -p /run/layer/upper /run/layer/work /run/root /run/tcps; root=/run/root
+/// A machine whose NIC is `eno2`, and in which systemd runs the package.
+struct Installed {
+    _systemd: Job,
+    machine: Qemu,
+}
+
+impl Installed {
+    fn boot(bed: &Testbed) -> Self {
+        pack(bed, "deb");
+        let machine = Qemu::boot(bed, 1, QemuOptions::default()).unwrap();
+        ["tun", "overlay"].iter().for_each(|module| machine.load_module(module).unwrap());
+        machine.run("ip link set eth0 down; ip link set eth0 name eno2 up").unwrap();
+        // The machine's root is the host's and read-only, so systemd gets a layer over it.
+        let boot = "mkdir -p /run/layer/upper /run/layer/work /run/root /run/tcps; root=/run/root
         mount -t overlay layer -o lowerdir=/,upperdir=/run/layer/upper,workdir=/run/layer/work $root
         mount -t tmpfs run $root/run; mkdir $root/run/tcps; mount --bind /run/tcps $root/run/tcps
         mount --bind /dev $root/dev; mount -t sysfs sys $root/sys; mount -t cgroup2 none $root/sys/fs/cgroup
         dpkg-deb --fsys-tarfile tcps_*.deb | tar -x --keep-directory-symlink -C $root
-        printf 'buffer-mib = 16\nmax-flows = 1024\n[uplink.eth0]\n[port.g]\nsocket = \"/run/tcps/g.sock\"\n' >>$root/etc/tcps/tcps.toml
+        printf 'buffer-mib = 16\nmax-flows = 1024\n[uplink.eno2]\n[port.g]\nsocket = \"/run/tcps/g.sock\"\n' >>$root/etc/tcps/tcps.toml
         mkdir -p $root/etc/systemd/system/tcps.service.d $root/run/none
         printf '[Unit]\nDefaultDependencies=no\nWants=systemd-journald.service\n' >$root/etc/systemd/system/tcps.service.d/alone.conf
         ln -sf /dev/null $root/etc/systemd/system/systemd-tmpfiles-setup.service
         export container=test SYSTEMD_GENERATOR_PATH=/run/none
         exec unshare --pid --fork --mount sh -c \"cd $root; mount -t proc proc proc; mount --move . /; exec chroot . /lib/systemd/systemd --unit=tcps.service\"";
-    let _systemd = machine.spawn(boot).unwrap();
-    let inside = |command: &str| {
-        machine.run(&format!(
-            "nsenter -t $(pgrep -o -x systemd) --mount --pid --root --wd sh -ec '{command}'"
-        ))
-    };
-    wait_until("the unit to start", 180, || Ok(inside("systemctl is-active tcps").is_ok()))
+        let installed = Self { _systemd: machine.spawn(boot).unwrap(), machine };
+        wait_until("the unit to start", 180, || {
+            Ok(installed.run("systemctl is-active tcps").is_ok())
+        })
         .unwrap();
+        installed
+    }
+
+    fn run(&self, script: &str) -> anyhow::Result<String> {
+        fs::write(self.machine.lab().path("inside.sh"), script)?;
+        self.machine.run("nsenter -t $(pgrep -o -x systemd) --mount --pid --root --wd sh -ec \"$(cat inside.sh)\"")
+    }
+}
+
+#[test]
+fn every_command_of_the_daily_tasks_runs_from_the_installed_package() {
+    let bed = Testbed::new(Backend::Bridge, Wire::Veth).unwrap();
+    let installed = Installed::boot(&bed);
+    installed.machine.load_module("vxlan").unwrap();
+    let page = include_str!("../../../docs/daily-tasks.md");
+    let mut blocks = page.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let run = |block: &str| {
+        installed.run(&format!("sudo() {{ \"$@\"; }}; export no_proxy='*'\n{block}")).unwrap()
+    };
+    let mut output = run(blocks.next().unwrap());
+    // This guest has another MAC address than its port, so there are drops to capture.
+    let guest = NestedGuest(&installed.machine);
+    guest.attach("/run/tcps/web.sock").unwrap();
+    let _ping = guest.spawn("ping -b -i 0.2 -w 300 -I eth0 255.255.255.255").unwrap();
+    output.extend(blocks.map(run));
+    for expected in [
+        "deny tcp 25",
+        "2001:db8:bad::/48",
+        "suspended",
+        "\"wire_bytes\"",
+        "wire_bytes_total{",
+        "forged_mac",
+        "vx-red",
+    ] {
+        assert!(output.contains(expected), "{expected} is not in {output}");
+    }
+    let look = "tcps block list; tcps ports --json | jq -c 'sort_by(.name) | map(.options)'";
+    let before = run(look);
+    assert!(before.contains("rate-out=100mbit") && before.contains("mirror=eno2"), "{before}");
+    // As a reboot does.
+    run("systemctl stop tcps; rm -r /run/tcps/state; systemctl start tcps");
+    assert_eq!(run(look), before);
+}
+
+#[test]
+fn systemd_starts_reloads_and_restarts_the_package_under_load() {
+    let bed = Testbed::new(Backend::Bridge, Wire::Veth).unwrap();
+    let installed = Installed::boot(&bed);
+    let inside = |command: &str| installed.run(command);
     assert_eq!(inside("SYSTEMD_LOG_LEVEL=warning systemd-analyze verify --man=no --recursive-errors=no tcps.service").unwrap(), "");
     inside("test -s /usr/share/man/man1/tcps-port-add.1.gz; test -s /usr/share/bash-completion/completions/tcps").unwrap();
 
-    let guest = NestedGuest(&machine);
+    let guest = NestedGuest(&installed.machine);
     guest.attach("/run/tcps/g.sock").unwrap();
     let load = Verification::between(&bed.far, &guest, 4).unwrap();
     inside("printf \"weight = 4\\nrate = \\\"10mbit\\\"\\n\" >>/etc/tcps/tcps.toml; systemctl reload tcps").unwrap();

@@ -200,7 +200,7 @@ fn frames_that_the_nic_refuses_do_not_block_the_uplink() {
     let mut send_and_go_on = |len| {
         (0..3).for_each(|_| send(&mut careless, &frame(mac(2), mac(1), &[], len)));
         transfer(Family::V4, &*neighbour, &bed.far, true, MIB).unwrap();
-        let drops = &bed.tcps().status().unwrap()["uplinks"][0]["drops"];
+        let drops = &bed.tcps().ports().unwrap()[0]["drops"];
         ["too_long", "refused"].map(|reason| drops[reason].as_u64().unwrap())
     };
     assert_eq!(send_and_go_on(5000), [3, 0]);

@@ -137,7 +137,7 @@ fn jumbo_frames_pass_once_the_mtu_is_raised_and_not_after_it_is_lowered() {
         guest.run(ping).unwrap();
         set_mtu(4000);
         assert!(guest.run(ping).is_err());
-        assert_eq!(uplink(&bed)["drops"]["too_long"], 1);
+        assert_eq!(bed.tcps().ports().unwrap()[0]["drops"]["too_long"], 1);
     }
 }
 

@@ -6,6 +6,8 @@ metadata:
 spec:
   selectors:
     - cel: {expression: device.driver == "tcps.internal"}
+    - cel:
+        expression: device.attributes["tcps.internal"].?release.orValue("tcps") == "tcps"
   config:
     - opaque:
         driver: tcps.internal

@@ -6,6 +6,8 @@ resources:
   - daemonset.yaml
   - plugin.yaml
   - rbac.yaml
+  # This needs Kubernetes 1.30.
+  - policy.yaml
   # These need Kubernetes 1.34, the Prometheus Operator and Multus.
   # - deviceclass.yaml
   # - podmonitor.yaml

@@ -8,6 +8,10 @@ spec:
   selector:
     matchLabels:
       app.kubernetes.io/name: tcps-plugin
+  updateStrategy:
+    type: RollingUpdate
+    # The kubelet rejects a pod while no plugin runs. So the new one starts first, and waits for the old one to end.
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   minReadySeconds: 15
   template:
     metadata:
@@ -56,8 +60,9 @@ spec:
       volumes:
         - name: run
           hostPath: {path: /run/tcps, type: DirectoryOrCreate}
+        # This one stays here when the kubelet is given another directory, unless a mount moves it.
         - name: device-plugins
-          hostPath: {path: /var/lib/kubelet/device-plugins, type: Directory}
+          hostPath: {path: /var/lib/kubelet/device-plugins, type: DirectoryOrCreate}
         - name: pod-resources
           hostPath: {path: /var/lib/kubelet/pod-resources, type: Directory}
         - name: registry

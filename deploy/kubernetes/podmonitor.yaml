@@ -4,7 +4,6 @@ kind: PodMonitor
 metadata:
   name: tcps
 spec:
-  jobLabel: app.kubernetes.io/name
   selector:
     matchLabels:
       app.kubernetes.io/name: tcps
@@ -13,6 +12,8 @@ spec:
       interval: 15s
       # The namespace and the pod of a port must not give way to those of tcps itself.
       honorLabels: true
+      # The alerts expect this job, whatever the release is called.
+      relabelings: [{action: replace, targetLabel: job, replacement: tcps}]
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule

@@ -8,34 +8,36 @@ use tokio::sync::{Mutex, watch};
 use crate::flags::Flags;
 use crate::log::Complaints;
 use crate::ports::{Grant, Ports};
-use crate::tcps;
+use crate::tcps::{self, DEFAULT_MTU};
 
 const INTERVAL: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(500);
 const PROBE: &str = "plugin-probe";
-const DEFAULT_MTU: u32 = 1500;
 
 /// The MTU of the node's ports, while it can offer any.
 pub type Health = Option<u32>;
 
-/// Also gives tcps the ports that it lacks. It fails if tcps refuses the options for all ports, so
-/// that a rollout with a bad one stops.
-pub async fn watch(
-    flags: &Flags,
-    ports: &Mutex<Ports>,
-    reporter: watch::Sender<Health>,
-) -> Result<()> {
-    let (mut complaints, mut heard, mut has_probed) =
-        (Complaints::default(), Instant::now(), false);
+/// What a plugin starts with. A new image replaces tcps too, so it gets the grace of any restart.
+pub const ASSUMED: Health = Some(DEFAULT_MTU);
+
+/// It fails if tcps refuses the options for all ports, so that a rollout with a bad one stops.
+pub async fn check_options(flags: &Flags, ports: &Mutex<Ports>) -> Result<()> {
     loop {
-        let status = tcps::status(flags).await;
-        if status.is_ok() && !has_probed {
-            match probe(flags, &mut *ports.lock().await).await {
-                Ok(()) => has_probed = true,
-                Err(error) if tcps::status(flags).await.is_ok() => return Err(error),
-                Err(_) => continue,
+        if tcps::status(flags).await.is_ok() {
+            let outcome = probe(flags, &mut *ports.lock().await).await;
+            if outcome.is_ok() || tcps::status(flags).await.is_ok() {
+                return outcome;
             }
         }
+        tokio::time::sleep(RETRY).await;
+    }
+}
+
+/// Also gives tcps the ports that it lacks.
+pub async fn watch(flags: &Flags, ports: &Mutex<Ports>, reporter: watch::Sender<Health>) {
+    let (mut complaints, mut heard) = (Complaints::default(), Instant::now());
+    loop {
+        let status = tcps::status(flags).await;
         let health = match &status {
             Ok(status) if status.uplinks.is_empty() => Some(DEFAULT_MTU),
             Ok(status) => {

@@ -1,14 +1,17 @@
 //! Gives pods ports of tcps: as a Kubernetes device plugin, and as a driver for Dynamic Resource Allocation.
 
-mod api;
 mod claims;
+mod cluster;
 mod flags;
 mod health;
 mod log;
 mod ports;
+mod predecessor;
 mod resource;
 mod tcps;
 
+use std::cell::Cell;
+use std::future::pending;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -17,8 +20,8 @@ use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
-use api::Api;
 use claims::Driver;
+use cluster::Cluster;
 use flags::Flags;
 use ports::Ports;
 use resource::Plugin;
@@ -44,31 +47,45 @@ async fn run(flags: &'static Flags) -> Result<()> {
         flags.node.is_none() || usize::from(flags.ports) + usize::from(flags.claims) <= MAX_PORTS,
         "--ports and --claims may be {MAX_PORTS} together; lower one of them"
     );
-    let (reporter, health) = watch::channel(None);
+    let (reporter, health) = watch::channel(health::ASSUMED);
     let ports = Arc::new(Ports::open(flags)?.into());
-    let api = flags.node.as_deref().map(Api::in_cluster).transpose()?.map(Arc::new);
-    let driver = api.clone().map(|api| Driver {
+    let cluster = flags.node.as_deref().map(Cluster::connect).transpose()?;
+    let driver = cluster.clone().map(|cluster| Driver {
         flags,
-        api,
+        cluster,
         ports: Arc::clone(&ports),
         health: health.clone(),
     });
-    let plugin = Plugin { flags, api, ports: Arc::clone(&ports), health };
+    let plugin = Plugin { flags, cluster, ports: Arc::clone(&ports), health };
     let serve_claims = async {
-        match &driver {
-            Some(driver) => driver.run().await,
-            None => std::future::pending().await,
+        let Some(driver) = &driver else { return pending().await };
+        tokio::select! {
+            outcome = driver.run() => outcome,
+            () = driver.cluster.watch_pods(flags.interval()) => Ok(()),
+        }
+    };
+    let has_taken_over = Cell::new(false);
+    let serve = async {
+        let sockets: Vec<_> = driver.iter().map(Driver::socket).chain([plugin.socket()]).collect();
+        predecessor::wait(&sockets).await;
+        has_taken_over.set(true);
+        tokio::select! {
+            biased;
+            () = plugin.run() => Ok(()),
+            outcome = serve_claims => outcome,
+            () = health::watch(flags, &ports, reporter) => Ok(()),
         }
     };
     let outcome = tokio::select! {
-        outcome = health::watch(flags, &ports, reporter) => outcome,
-        outcome = serve_claims => outcome,
-        () = plugin.run() => Ok(()),
+        Err(error) = health::check_options(flags, &ports) => Err(error),
+        outcome = serve => outcome,
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
     // The ports stay, for the pods that have them and for the next plugin.
-    plugin.close().await;
-    driver.iter().for_each(Driver::close);
+    if has_taken_over.get() {
+        plugin.close().await;
+        driver.iter().for_each(Driver::close);
+    }
     outcome
 }

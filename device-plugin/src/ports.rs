@@ -9,6 +9,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use rustix::fs::{XattrFlags, setxattr};
 use serde::{Deserialize, Serialize};
 
 use crate::flags::Flags;
@@ -17,6 +18,8 @@ use crate::tcps;
 /// Where a container finds its ports' directories.
 pub const IN_CONTAINER: &str = "/var/run/tcps";
 pub const SOCKET: &str = "vhost.sock";
+/// Has the sockets that a container has asked for as a resource.
+pub const SOCKETS_VARIABLE: &str = "TCPS_SOCKETS";
 /// What the names of the device plugin's ports start with, and those of claims.
 pub const POD_PREFIX: &str = "pod";
 pub const CLAIM_PREFIX: &str = "claim";
@@ -34,6 +37,13 @@ pub struct Grant {
 }
 
 impl Grant {
+    pub fn option(&self, key: &str) -> Option<&str> {
+        self.options
+            .iter()
+            .rev()
+            .find_map(|it| Some(it.strip_prefix(key)?.strip_prefix('=')?.trim()))
+    }
+
     /// Whether the VMM is the one that listens.
     pub fn vmm_listens(&self) -> bool {
         let plain = self.options.iter().map(|option| option.to_lowercase().replace(' ', ""));
@@ -47,6 +57,10 @@ impl Grant {
 pub struct Ports {
     flags: &'static Flags,
     created: BTreeSet<String>,
+}
+
+fn has_number(name: &str, prefix: &str) -> bool {
+    name.strip_prefix(prefix).is_some_and(|it| it.parse::<u8>().is_ok())
 }
 
 pub fn make_directory(path: &Path, mode: u32) -> Result<()> {
@@ -71,9 +85,7 @@ impl Ports {
     pub fn held(&self, prefix: &str) -> BTreeSet<String> {
         let entries = fs::read_dir(&self.flags.socket_dir).into_iter().flatten().flatten();
         let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
-        names
-            .filter(|name| name.strip_prefix(prefix).is_some_and(|it| it.parse::<u8>().is_ok()))
-            .collect()
+        names.filter(|name| has_number(name, prefix)).collect()
     }
 
     /// A port from the first release has no record, and the options for all ports.
@@ -92,14 +104,22 @@ impl Ports {
 
     /// Gives a port a new directory, so that the mount of whoever had it before leads nowhere.
     pub fn create(&mut self, id: &str, grant: &Grant) -> Result<()> {
-        let (directory, mode) =
-            (self.directory(id), if grant.vmm_listens() { 0o777 } else { 0o755 });
+        let directory = self.directory(id);
         let _ = fs::remove_dir_all(&directory);
         self.update(id, grant)?;
         self.created.insert(id.into());
-        let made = fs::create_dir(&directory)
-            .and_then(|()| fs::set_permissions(&directory, Permissions::from_mode(mode)));
-        made.with_context(|| format!("cannot create {}", directory.display()))
+        fs::create_dir(&directory)
+            .with_context(|| format!("cannot create {}", directory.display()))?;
+        self.open_to_pod(&directory, if grant.vmm_listens() { 0o777 } else { 0o755 })
+    }
+
+    /// Returns the file. It lies outside the port's directory, which a VMM may be able to write to.
+    pub fn write_metadata(&self, id: &str, text: &str) -> Result<PathBuf> {
+        let path = self.metadata(id);
+        // A pod that has it already keeps its own copy.
+        let _ = fs::remove_file(&path);
+        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
+        self.open_to_pod(&path, 0o644).map(|()| path)
     }
 
     /// Those that were created since the last call.
@@ -113,11 +133,17 @@ impl Ports {
         tcps::run(self.flags, &["port", "add", &port]).await.map(drop)
     }
 
-    /// Makes tcps have each port that has a directory, with its pod's name.
+    /// Makes tcps have each port that has a directory, with its pod's name, and none that was released in its absence.
     pub async fn restore(&mut self) -> Result<()> {
         let held = &self.held(POD_PREFIX) | &self.held(CLAIM_PREFIX);
-        let running = if held.is_empty() { Vec::new() } else { tcps::ports(self.flags).await? };
-        let mut outcome = Ok(());
+        let (running, mut outcome) = (tcps::ports(self.flags).await?, Ok(()));
+        for tcps::Port { name, socket, .. } in &running {
+            let is_own = [POD_PREFIX, CLAIM_PREFIX].iter().any(|prefix| has_number(name, prefix))
+                && *socket == self.directory(name).join(SOCKET);
+            if is_own && !self.directory(name).exists() {
+                outcome = outcome.and(self.remove(name, &running).await);
+            }
+        }
         for id in held {
             let (grant, port) = (self.grant(&id), running.iter().find(|port| port.name == id));
             let restore = async {
@@ -141,11 +167,14 @@ impl Ports {
         outcome
     }
 
-    /// It fails while a VMM is connected.
+    /// It fails while a VMM is connected. If tcps is away, [`restore`](Self::restore) removes its port later.
     pub async fn release(&mut self, id: &str) -> Result<()> {
-        self.remove(id, &tcps::ports(self.flags).await?).await?;
-        // Neither need exist.
-        let _ = (fs::remove_dir_all(self.directory(id)), fs::remove_file(self.record(id)));
+        if let Ok(running) = tcps::ports(self.flags).await {
+            self.remove(id, &running).await?;
+        }
+        // None of them need exist.
+        let _ = fs::remove_dir_all(self.directory(id));
+        let _ = [self.record(id), self.metadata(id)].map(fs::remove_file);
         Ok(())
     }
 
@@ -161,6 +190,19 @@ impl Ports {
         );
         ensure!(!port.has_vmm(), "a VMM is still connected to port {id}");
         tcps::run(self.flags, &["port", "remove", id]).await.map(drop)
+    }
+
+    fn open_to_pod(&self, path: &Path, mode: u32) -> Result<()> {
+        let shown = path.display();
+        fs::set_permissions(path, Permissions::from_mode(mode))
+            .with_context(|| format!("cannot change the mode of {shown}"))?;
+        let Some(label) = &self.flags.selinux_label else { return Ok(()) };
+        setxattr(path, "security.selinux", label.as_bytes(), XattrFlags::empty())
+            .with_context(|| format!("cannot give {shown} the SELinux label {label}"))
+    }
+
+    fn metadata(&self, id: &str) -> PathBuf {
+        self.flags.socket_dir.join(format!("{id}.metadata"))
     }
 
     fn record(&self, id: &str) -> PathBuf {

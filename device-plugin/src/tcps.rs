@@ -8,6 +8,9 @@ use tokio::process::Command;
 
 use crate::flags::Flags;
 
+/// That of a network without an uplink.
+pub const DEFAULT_MTU: u32 = 1500;
+
 #[derive(Deserialize)]
 pub struct Port {
     pub name: String,
@@ -25,6 +28,17 @@ pub struct Status {
 pub struct Uplink {
     pub up: bool,
     pub mtu: u32,
+    /// The first release has none.
+    #[serde(default)]
+    network: String,
+}
+
+impl Status {
+    /// The least of a network's uplinks.
+    pub fn mtu_of(&self, network: Option<&str>) -> u32 {
+        let own = self.uplinks.iter().filter(|it| it.network == network.unwrap_or("default"));
+        own.map(|uplink| uplink.mtu).filter(|&mtu| mtu > 0).min().unwrap_or(DEFAULT_MTU)
+    }
 }
 
 impl Port {

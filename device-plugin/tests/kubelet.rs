@@ -19,6 +19,7 @@ use tonic::transport::{Channel, Server};
 use tonic::{Request, Response, Status};
 
 const RESOURCE: &str = "tcps.internal/port";
+const LABEL: &str = "system_u:object_r:container_file_t:s0";
 
 #[derive(Clone)]
 struct Kubelet {
@@ -90,6 +91,8 @@ fn start_plugin(lab: &Lab) -> Process {
             "1",
             "--port-options",
             "weight=2",
+            "--selinux-label",
+            LABEL,
             "--tcps",
         ])
         .arg(built("tcps").unwrap());
@@ -167,6 +170,10 @@ async fn a_pod_gets_a_port_keeps_it_through_restarts_and_gives_it_back() {
         (&*granted.mounts[0].container_path, granted.mounts[0].read_only),
         ("/var/run/tcps/pod1", true)
     );
+    let mut label = [0; 64];
+    let len =
+        rustix::fs::getxattr(&granted.mounts[0].host_path, "security.selinux", &mut label).unwrap();
+    assert!(label[..len].starts_with(LABEL.as_bytes()));
     let info = "info/tcps.internal-port-pod1-device.json";
     let expected = r#"{"type":"vhost-user","version":"1.1.0","vhost-user":{"mode":"client","path":"/var/run/tcps/pod1/vhost.sock"}}"#;
     assert_eq!(lab.read(info), expected);
@@ -178,21 +185,23 @@ async fn a_pod_gets_a_port_keeps_it_through_restarts_and_gives_it_back() {
     let guest = bed.guest(1).unwrap();
     transfer(Family::V4, &*guest, &bed.far, true, 1 << 20).unwrap();
 
-    // A rolling update restarts both, and the kubelet may restart too.
+    // A rolling update restarts both, and the kubelet may restart too. The new plugin starts first.
+    let _next = start_plugin(&lab);
+    until("the new plugin to wait", || lab.read("plugin.log").contains("waiting for the plugin"))
+        .await;
     bed.tcps_mut().end(Signal::SIGTERM).unwrap();
     until_health(&mut devices, "Unhealthy").await;
+    let registrations = || lab.read("plugin.log").matches("registered as").count();
+    assert_eq!(registrations(), 1);
     process.signal(Signal::SIGTERM).unwrap();
-    assert!(process.wait().unwrap().success() && lab.read(info).is_empty());
+    assert!(process.wait().unwrap().success());
+    until("the new plugin to register", || registrations() == 2).await;
     bed.tcps_mut().start_again().unwrap();
-    let _process = start_plugin(&lab);
-    until("the plugin to register", || {
-        lab.read("plugin.log").matches("registered as").count() == 2
-    })
-    .await;
     drop(kubelet);
     let (_kubelet, mut plugin) = start_kubelet(&lab, &in_use).await;
     until_health(&mut plugin.list_and_watch(Empty {}).await.unwrap().into_inner(), "Healthy").await;
     transfer(Family::V4, &bed.far, &*guest, true, 1 << 20).unwrap();
+    until("the new plugin's file", || !lab.read(info).is_empty()).await;
     assert_eq!(
         (lab.read(info), &bed.tcps().ports().unwrap()[0]["weight"]),
         (expected.into(), &2.into())
@@ -206,4 +215,20 @@ async fn a_pod_gets_a_port_keeps_it_through_restarts_and_gives_it_back() {
     until("the other to be released", || lab.read("plugin.log").contains("pod1 is released")).await;
     let ports = bed.tcps().ports().unwrap();
     assert!(lab.read(info).is_empty() && ports[0].is_null(), "{ports}");
+}
+
+#[tokio::test]
+async fn a_plugin_that_starts_while_tcps_is_away_removes_the_ports_that_were_released() {
+    let mut bed = Testbed::with_tcps(Wire::Veth, "--uplink uplink").unwrap();
+    let lab = bed.lab.clone();
+    fs::create_dir_all(lab.path("pods/claim7")).unwrap();
+    for port in ["claim7=pods/claim7/vhost.sock", "claim8=elsewhere.sock"] {
+        bed.tcps().ask(&format!("port add {port}")).unwrap();
+    }
+    bed.tcps_mut().end(Signal::SIGKILL).unwrap();
+    fs::remove_dir_all(lab.path("pods/claim7")).unwrap();
+    let _process = start_plugin(&lab);
+    bed.tcps_mut().start_again().unwrap();
+    until("the port to go", || bed.tcps().log().contains("port claim7 is removed")).await;
+    assert_eq!(bed.tcps().ports().unwrap()[0]["name"], "claim8");
 }

@@ -1,167 +1,215 @@
 //! Reads from a claim which ports it was given, and with which options.
 
-use anyhow::{Context, Result, bail, ensure};
-use serde_json::Value;
+use std::collections::BTreeSet;
 
-use super::slice::API;
-use crate::api::{items, text};
-use crate::ports::{CLAIM_PREFIX, Grant, IN_CONTAINER};
+use anyhow::{Context, Result, ensure};
+use k8s_openapi::api::resource::v1::{DeviceAllocationConfiguration, ResourceClaim};
+use kube::ResourceExt;
+
+use super::options::{self, FROM_CLASS};
+use crate::ports::{CLAIM_PREFIX, Grant, IN_CONTAINER, SOCKET};
 
 /// What a claim from a template is called in its pod.
 const NAME_IN_POD: &str = "resource.kubernetes.io/pod-claim-name";
-/// The driver sets these itself.
-const RESERVED: [&str; 4] = ["user", "group", "perm", "pod"];
+/// Marks a claim that the scheduler has made for a container's `tcps.internal/port`.
+const FOR_RESOURCE: &str = "resource.kubernetes.io/extended-resource-claim";
+/// What fits into a socket's address.
+const MAX_SOCKET_PATH: usize = 107;
 
 pub struct Allocation {
     pub request: String,
+    /// The same, followed by the alternative that was taken if it has any.
+    pub whole_request: String,
     pub pool: String,
     pub device: String,
     /// Its directory in the pod.
     pub path: String,
     pub grant: Grant,
-    /// The pod gets `/dev/kvm` with it.
     pub has_kvm: bool,
+    pub is_for_kubevirt: bool,
+}
+
+impl Allocation {
+    /// In the pod.
+    pub fn socket(&self) -> String {
+        format!("{}/{SOCKET}", self.path)
+    }
 }
 
 /// Where the API server has a claim.
 pub fn path(namespace: &str, name: &str) -> String {
-    format!("{API}/namespaces/{namespace}/resourceclaims/{name}")
+    format!("/apis/resource.k8s.io/v1/namespaces/{namespace}/resourceclaims/{name}")
 }
 
-/// The first of the pods that have a claim now.
-pub fn pod(claim: &Value) -> Option<String> {
-    let pod = items(&claim["status"]["reservedFor"]).find(|holder| holder["resource"] == "pods")?;
-    Some(format!("{}/{}", text(&claim["metadata"]["namespace"]), text(&pod["name"])))
+/// Only a claim from a template has one.
+pub fn name_in_pod(claim: &ResourceClaim) -> Option<&String> {
+    claim.annotations().get(NAME_IN_POD)
 }
 
-pub fn read(claim: &Value, driver: &str) -> Result<Vec<Allocation>> {
-    let (about, devices) = (&claim["metadata"], &claim["status"]["allocation"]["devices"]);
-    let name = text(about["annotations"].get(NAME_IN_POD).unwrap_or(&about["name"]));
+pub fn is_for_resource(claim: &ResourceClaim) -> bool {
+    claim.annotations().contains_key(FOR_RESOURCE)
+}
+
+pub fn read(claim: &ResourceClaim, driver: &str) -> Result<Vec<Allocation>> {
+    let name = name_in_pod(claim).cloned().unwrap_or_else(|| claim.name_any());
     // The claim's owner can write that annotation.
     ensure!(!name.contains('/') && !name.starts_with('.'), "{name:?} cannot be a claim's name");
-    let shared_claim = about["annotations"]
-        .get(NAME_IN_POD)
-        .is_none()
-        .then(|| path(text(&about["namespace"]), name));
+    let devices = claim.status.as_ref().and_then(|it| it.allocation.as_ref()?.devices.as_ref());
+    let devices = devices.context("the claim has no devices")?;
+    let results = devices.results.iter().flatten().filter(|result| result.driver == driver);
+    let configs = devices.config.iter().flatten();
+    let configs = configs.filter(|it| it.opaque.as_ref().is_some_and(|it| it.driver == driver));
+    let classes: BTreeSet<_> = results.clone().map(|it| class(claim, &it.request)).collect();
+    ensure!(
+        classes.len() < 2 || !configs.clone().any(|it| it.source == FROM_CLASS && is_for_all(it)),
+        "the scheduler has not said which class's options are for which request, as in Kubernetes 1.34.0 and 1.34.1; use a claim for each class"
+    );
+
     let mut all: Vec<Allocation> = Vec::new();
-    for result in items(&devices["results"]).filter(|result| result["driver"] == driver) {
-        // A request with alternatives is followed by the one that was taken.
-        let (whole, device) = (text(&result["request"]), text(&result["device"]));
+    for result in results {
+        let (whole, device) = (&result.request, &result.device);
         let request = whole.split('/').next().unwrap_or_default();
         ensure!(
-            result["adminAccess"] != true,
+            result.admin_access != Some(true),
             "request {request}: a port cannot be shared by adminAccess"
         );
         ensure!(
             device.strip_prefix(CLAIM_PREFIX).is_some_and(|it| it.parse::<u8>().is_ok()),
             "there is no device {device:?}"
         );
-        let configs = items(&devices["config"]).filter(|config| {
-            let mut requests = items(&config["requests"]);
-            config["opaque"]["driver"] == driver
-                && (requests.clone().count() == 0
-                    || requests.any(|it| it == request || it == whole))
-        });
-        let mut options = options(configs).with_context(|| format!("request {request}"))?;
-        let kvm = options.extract_if(.., |option| option.starts_with("kvm=")).last();
-        let suffix = match all.iter().filter(|earlier| earlier.request == request).count() {
-            0 => String::new(),
-            count => format!(".{count}"),
+        let is_named = |config: &DeviceAllocationConfiguration| {
+            config.requests.iter().flatten().any(|it| it == request || it == whole)
         };
-        all.push(Allocation {
+        let own: Vec<_> = configs.clone().filter(|it| is_for_all(it) || is_named(it)).collect();
+        let options = options::read(&own).with_context(|| format!("request {request}"))?;
+        let path = match all.iter().filter(|earlier| earlier.request == request).count() {
+            // The scheduler's names would be too long for a socket.
+            _ if is_for_resource(claim) => format!("{IN_CONTAINER}/{device}"),
+            0 => format!("{IN_CONTAINER}/{name}/{request}"),
+            count => format!("{IN_CONTAINER}/{name}/{request}.{count}"),
+        };
+        let allocation = Allocation {
             request: request.into(),
-            pool: text(&result["pool"]).into(),
-            device: device.into(),
-            path: format!("{IN_CONTAINER}/{name}/{request}{suffix}"),
-            grant: Grant {
-                options,
-                claim: Some(text(&about["uid"]).into()),
-                shared_claim: shared_claim.clone(),
-                pod: pod(claim),
-            },
-            has_kvm: match kvm.as_deref() {
-                None | Some("kvm=false") => false,
-                Some("kvm=true") => true,
-                Some(other) => bail!("request {request}: {other} is refused; use true or false"),
-            },
-        });
+            whole_request: whole.clone(),
+            pool: result.pool.clone(),
+            device: device.clone(),
+            path,
+            grant: grant(claim, options.port),
+            has_kvm: options.has_kvm,
+            is_for_kubevirt: options.is_for_kubevirt,
+        };
+        ensure!(
+            !allocation.is_for_kubevirt || allocation.socket().len() <= MAX_SOCKET_PATH,
+            "{} is too long for a socket; shorten the names of the claim and the request",
+            allocation.socket()
+        );
+        all.push(allocation);
     }
     Ok(all)
 }
 
-/// Those of the class, and over them those of the claim that the class allows.
-fn options<'v>(configs: impl Iterator<Item = &'v Value> + Clone) -> Result<Vec<String>> {
-    let (mut options, mut allowed) = (Vec::<String>::new(), Vec::new());
-    for source in ["FromClass", "FromClaim"] {
-        for config in configs.clone().filter(|config| config["source"] == source) {
-            for (key, value) in config["opaque"]["parameters"]
-                .as_object()
-                .context("the parameters must be a map of options")?
-            {
-                let is_plain = !key.is_empty()
-                    && key.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'-');
-                match &**key {
-                    "apiVersion" | "kind" => continue,
-                    "allow" if source == "FromClass" => {
-                        ensure!(value.is_array(), "allow must be a list of options");
-                        allowed.extend(items(value).map(text));
-                        continue;
-                    }
-                    key => ensure!(
-                        is_plain && !RESERVED.contains(&key),
-                        "{key:?} is not an option that can be set"
-                    ),
-                }
-                ensure!(
-                    source == "FromClass" || allowed.contains(&&**key),
-                    "its class does not let a claim set {key}; it allows [{}]",
-                    allowed.join(", ")
-                );
-                options.retain(|option| option.split('=').next() != Some(key));
-                for value in value.as_array().map_or(std::slice::from_ref(value), |list| list) {
-                    let value = value.as_str().map_or_else(|| value.to_string(), Into::into);
-                    // A comma would start another option.
-                    ensure!(
-                        !value.contains([',', '\0']),
-                        "{key} cannot be {value:?}; give several values as a list"
-                    );
-                    options.push(format!("{key}={value}"));
-                }
-            }
+fn is_for_all(config: &DeviceAllocationConfiguration) -> bool {
+    config.requests.as_ref().is_none_or(Vec::is_empty)
+}
+
+/// That of a request, or of its alternative.
+fn class<'c>(claim: &'c ResourceClaim, whole_request: &str) -> Option<&'c String> {
+    let mut names = whole_request.split('/');
+    let (name, alternative) = (names.next()?, names.next());
+    let request =
+        claim.spec.devices.as_ref()?.requests.as_ref()?.iter().find(|it| it.name == name)?;
+    Some(match alternative {
+        None => &request.exactly.as_ref()?.device_class_name,
+        Some(name) => {
+            &request.first_available.as_ref()?.iter().find(|it| it.name == name)?.device_class_name
         }
+    })
+}
+
+fn grant(claim: &ResourceClaim, options: Vec<String>) -> Grant {
+    let namespace = claim.namespace().unwrap_or_default();
+    let mut holders = claim.status.iter().flat_map(|status| &status.reserved_for).flatten();
+    Grant {
+        options,
+        claim: claim.uid(),
+        shared_claim: name_in_pod(claim).is_none().then(|| path(&namespace, &claim.name_any())),
+        pod: holders
+            .find(|it| it.resource == "pods")
+            .map(|pod| format!("{namespace}/{}", pod.name)),
     }
-    Ok(options)
 }
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
+    use serde_json::{Value, json};
 
     use super::*;
 
-    fn allocate(class: Value, own: Value) -> Result<Vec<Allocation>> {
-        let config = |source, requests: &[&str], parameters| json!({ "source": source, "requests": requests, "opaque": { "driver": "d", "parameters": parameters } });
-        let result =
-            |request, device| json!({ "driver": "d", "request": request, "device": device });
-        let devices = json!({
-            "results": [result("a", "claim0"), result("a", "claim1"), result("b/x", "claim2"), { "driver": "gpu" }],
-            "config": [config("FromClaim", &["b"], own), config("FromClass", &[], class)],
+    fn config(source: &str, requests: &[&str], parameters: Value) -> Value {
+        json!({ "source": source, "requests": requests, "opaque": { "driver": "d", "parameters": parameters } })
+    }
+
+    /// Request `a` has two ports of the class `one`, and `b` has one.
+    fn allocate_with(class_of_b: &str, configs: &[Value]) -> Result<Vec<Allocation>> {
+        let result = |driver, request, device| json!({ "driver": driver, "pool": "p", "request": request, "device": device });
+        let results = [
+            result("d", "a", "claim0"),
+            result("d", "a", "claim1"),
+            result("d", "b/x", "claim2"),
+            result("gpu", "c", "0"),
+        ];
+        let requests = json!([
+            { "name": "a", "exactly": { "deviceClassName": "one" } },
+            { "name": "b", "firstAvailable": [{ "name": "w", "deviceClassName": "other" }, { "name": "x", "deviceClassName": class_of_b }] },
+            { "name": "c", "exactly": { "deviceClassName": "gpu" } },
+        ]);
+        let claim = json!({
+            "metadata": { "name": "net" },
+            "spec": { "devices": { "requests": requests } },
+            "status": { "allocation": { "devices": { "results": results, "config": configs } } },
         });
-        read(
-            &json!({ "metadata": { "name": "net" }, "status": { "allocation": { "devices": devices } } }),
-            "d",
-        )
+        read(&serde_json::from_value(claim).unwrap(), "d")
+    }
+
+    fn allocate(class: Value, own: Value) -> Result<Vec<Allocation>> {
+        allocate_with("one", &[config("FromClaim", &["b"], own), config("FromClass", &[], class)])
+    }
+
+    fn options(all: &[Allocation]) -> Vec<String> {
+        all.iter().map(|it| it.grant.options.join(",")).collect()
     }
 
     #[test]
     fn a_claim_overrides_what_its_class_allows_for_the_requests_that_it_names() {
         let class = json!({ "allow": ["ip"], "ip": "::1", "kvm": true, "weight": 2 });
         let all = allocate(class, json!({ "ip": ["::2", "::3"] })).unwrap();
-        let got: Vec<_> =
-            all.iter().map(|it| format!("{} {}", it.path, it.grant.options.join(","))).collect();
-        let wanted = ["a ip=::1,weight=2", "a.1 ip=::1,weight=2", "b weight=2,ip=::2,ip=::3"];
-        assert_eq!(got, wanted.map(|rest| format!("/var/run/tcps/net/{rest}")));
-        assert!(all[0].has_kvm);
+        assert_eq!(options(&all), ["ip=::1,weight=2", "ip=::1,weight=2", "weight=2,ip=::2,ip=::3"]);
+        let paths = ["a", "a.1", "b"].map(|rest| format!("/var/run/tcps/net/{rest}"));
+        assert!(all.iter().map(|it| &it.path).eq(&paths) && all[0].has_kvm);
+    }
+
+    #[test]
+    fn two_classes_are_kept_apart_or_refused() {
+        let classes = |[a, b]: [&[&str]; 2]| {
+            let vlan = |requests, vlan: u16| config("FromClass", requests, json!({ "vlan": vlan }));
+            allocate_with("two", &[vlan(a, 10), vlan(b, 20)])
+        };
+        assert_eq!(
+            options(&classes([&["a"], &["b/x"]]).unwrap()),
+            ["vlan=10", "vlan=10", "vlan=20"]
+        );
+        assert!(classes([&[], &[]]).err().unwrap().to_string().contains("a claim for each class"));
+    }
+
+    #[test]
+    fn a_port_for_kubevirt_connects_and_has_all_queues_unless_it_is_given_fewer() {
+        let class = json!({ "kubevirt": true, "allow": ["mode", "queues"] });
+        let all = allocate(class, json!({ "mode": "server", "queues": 2 })).unwrap();
+        assert_eq!(
+            options(&all)[1..],
+            ["queues=16,mode=client", "queues=16,mode=server,queues=2,mode=client"]
+        );
+        assert!(all.iter().all(|it| it.grant.vmm_listens()));
     }
 
     #[test]
@@ -169,6 +217,7 @@ mod tests {
         for (own, cause) in [
             (json!({ "vlan": 7 }), "does not let a claim set vlan"),
             (json!({ "kvm": true }), "does not let a claim set kvm"),
+            (json!({ "mirror": "claim0" }), "does not let a claim set mirror"),
             (json!({ "allow": ["vlan"], "vlan": 7 }), "does not let a claim set allow"),
             (json!({ "weight": "1,vlan=7" }), "give several values as a list"),
             (json!({ "VLAN": 7 }), "is not an option"),

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use serde_json::{Value, json};
+use k8s_openapi::api::resource::v1::ResourceClaim;
+use kube::Api;
 use tcps_device_plugin::Empty;
 use tcps_device_plugin::dra::d_r_a_plugin_server::{DRAPlugin, DRAPluginServer};
 use tcps_device_plugin::dra::registration_server::{Registration, RegistrationServer};
@@ -21,23 +22,21 @@ use tonic::transport::Server;
 use tonic::{Request, Response, Status};
 
 use super::allocation::{self, Allocation};
-use super::slice;
-use crate::api::Api;
+use super::{cdi, slice};
+use crate::cluster::{Cluster, LivePod, ask};
 use crate::flags::Flags;
 use crate::health::Health;
 use crate::log::Complaints;
-use crate::ports::{CLAIM_PREFIX, Grant, Ports, make_directory, write_whole};
+use crate::ports::{CLAIM_PREFIX, Grant, Ports};
 use crate::tcps;
 
 /// The kubelet waits 45 s for an answer, and after a refusal a minute or more before it asks again.
 const RESTART_SECONDS: u32 = 20;
-/// The device number of `/dev/kvm`, from Linux's list of devices.
-const KVM: (u32, u32) = (10, 232);
 
 #[derive(Clone)]
 pub struct Driver {
     pub flags: &'static Flags,
-    pub api: Arc<Api>,
+    pub cluster: Cluster,
     pub ports: Arc<Mutex<Ports>>,
     pub health: watch::Receiver<Health>,
 }
@@ -51,22 +50,10 @@ impl Driver {
         let server = Server::builder()
             .add_service(RegistrationServer::new(self.clone()))
             .add_service(DRAPluginServer::new(self.clone()));
-        let publish = async {
-            let (mut health, mut complaints) = (self.health.clone(), Complaints::default());
-            loop {
-                let _ = tokio::time::timeout(
-                    Duration::from_secs(self.flags.interval),
-                    health.changed(),
-                )
-                .await;
-                let now = *health.borrow_and_update();
-                let published = slice::publish(self.flags, &self.api, now).await;
-                complaints.note(published.and(self.follow_shared_claims().await));
-            }
-        };
         tokio::select! {
             outcome = server.serve_with_incoming(UnixListenerStream::new(listener)) => Ok(outcome?),
-            outcome = publish => outcome,
+            () = slice::keep_published(self.flags, &self.cluster, self.health.clone()) => Ok(()),
+            outcome = self.follow_shared_claims() => outcome,
         }
     }
 
@@ -76,27 +63,33 @@ impl Driver {
 
     /// The kubelet sends this path, percent-encoded, as the HTTP/2 authority of its first calls. A
     /// percent sign is valid there only before an `@`, so without one the server would refuse them.
-    fn socket(&self) -> PathBuf {
+    pub fn socket(&self) -> PathBuf {
         self.flags.kubelet_dir.join(format!("plugins_registry/dra@{}.sock", self.flags.driver))
-    }
-
-    fn cdi_file(&self, claim: &Claim) -> PathBuf {
-        self.flags.cdi_dir.join(format!("{}-{}.json", self.flags.driver, claim.uid))
     }
 
     /// The kubelet prepares a claim only once, so it does not tell when another pod has it.
     async fn follow_shared_claims(&self) -> Result<()> {
-        let held = self.ports.lock().await.held(CLAIM_PREFIX);
-        for id in held {
-            let grant = self.ports.lock().await.grant(&id);
-            let Some(path) = &grant.shared_claim else { continue };
-            let pod = self.api.get(path).await?.as_ref().and_then(allocation::pod);
+        let (mut pods, mut complaints) = (self.cluster.pods.subscribe(), Complaints::default());
+        loop {
+            let all = pods.borrow_and_update().clone().unwrap_or_default();
             let ports = self.ports.lock().await;
-            if pod.is_some() && pod != grant.pod && ports.grant(&id) == grant {
-                ports.update(&id, &Grant { pod, ..grant })?;
-            }
+            complaints.note(ports.held(CLAIM_PREFIX).iter().try_for_each(|id| {
+                let grant = ports.grant(id);
+                let has_it = |pod: &&LivePod| {
+                    let mut paths =
+                        pod.claims.iter().map(|it| allocation::path(&pod.namespace, it));
+                    paths.any(|path| Some(path) == grant.shared_claim)
+                };
+                let holders: Vec<_> =
+                    all.values().filter(has_it).map(|it| Some(it.full_name())).collect();
+                match holders.first().filter(|_| !holders.contains(&grant.pod)) {
+                    Some(pod) => ports.update(id, &Grant { pod: pod.clone(), ..grant }),
+                    None => Ok(()),
+                }
+            }));
+            drop(ports);
+            pods.changed().await?;
         }
-        Ok(())
     }
 
     async fn wait_for_tcps(&self) {
@@ -110,18 +103,18 @@ impl Driver {
 
     async fn prepare_one(
         &self,
-        claim @ Claim { namespace, uid, name }: &Claim,
+        Claim { namespace, uid, name }: &Claim,
     ) -> Result<Vec<PreparedDevice>> {
-        let object = self.api.get(&allocation::path(namespace, name)).await?;
-        let object = object
-            .filter(|object| object["metadata"]["uid"] == *uid)
+        let api = Api::<ResourceClaim>::namespaced(self.cluster.client.clone(), namespace);
+        let claim = ask("the claim", api.get_opt(name)).await?;
+        let claim = claim
+            .filter(|it| it.metadata.uid.as_ref() == Some(uid))
             .context("the claim is gone")?;
-        let (kind, mut ports) = (format!("{}/port", self.flags.driver), self.ports.lock().await);
-        let (mut edits, mut prepared) = (Vec::new(), Vec::new());
-        for allocation in allocation::read(&object, &self.flags.driver)? {
-            let Allocation { request, pool, device, grant, .. } = &allocation;
-            let old = ports.grant(device);
-            if old.claim != grant.claim || !ports.directory(device).exists() {
+        let all = allocation::read(&claim, &self.flags.driver)?;
+        ensure!(!all.is_empty(), "the claim has no port of {}", self.flags.driver);
+        let (status, mut ports) = (tcps::status(self.flags).await?, self.ports.lock().await);
+        for Allocation { request, device, grant, .. } in &all {
+            if ports.grant(device).claim != grant.claim || !ports.directory(device).exists() {
                 ports.release(device).await?;
                 ports.create(device, grant)?;
                 if let Err(error) = ports.add(device, grant).await {
@@ -130,24 +123,8 @@ impl Driver {
                 }
                 eprintln!("port {device} is prepared for {namespace}/{name}");
             }
-            let id = format!("{uid}-{device}");
-            edits.push(
-                json!({ "name": id, "containerEdits": container_edits(&allocation, &ports) }),
-            );
-            prepared.push(PreparedDevice {
-                requests: vec![request.clone()],
-                pool: pool.clone(),
-                device: device.clone(),
-                cdi_ids: vec![format!("{kind}={id}")],
-            });
         }
-        ensure!(!prepared.is_empty(), "the claim has no port of {}", self.flags.driver);
-        make_directory(&self.flags.cdi_dir, 0o755)?;
-        write_whole(
-            &self.cdi_file(claim),
-            &json!({ "cdiVersion": "0.5.0", "kind": kind, "devices": edits }),
-        )?;
-        Ok(prepared)
+        cdi::write(self.flags, &ports, &status, &claim, &all)
     }
 
     async fn unprepare_one(&self, claim: &Claim) -> Result<()> {
@@ -158,22 +135,9 @@ impl Driver {
                 eprintln!("port {id} is released");
             }
         }
-        let _ = fs::remove_file(self.cdi_file(claim));
+        cdi::remove(self.flags, &claim.uid);
         Ok(())
     }
-}
-
-fn container_edits(
-    Allocation { device, path, grant, has_kvm, .. }: &Allocation,
-    ports: &Ports,
-) -> Value {
-    let options =
-        ["bind", "nosuid", "nodev", "noexec", if grant.vmm_listens() { "rw" } else { "ro" }];
-    let kvm = json!({ "path": "/dev/kvm", "type": "c", "major": KVM.0, "minor": KVM.1, "fileMode": 0o666, "permissions": "rw" });
-    json!({
-        "mounts": [{ "hostPath": ports.directory(device), "containerPath": path, "type": "bind", "options": options }],
-        "deviceNodes": Vec::from_iter(has_kvm.then_some(kvm)),
-    })
 }
 
 #[tonic::async_trait]
@@ -221,7 +185,6 @@ impl DRAPlugin for Driver {
         &self,
         request: Request<Claims>,
     ) -> Result<Response<UnprepareResponse>, Status> {
-        self.wait_for_tcps().await;
         let mut response = UnprepareResponse::default();
         for claim in request.into_inner().claims {
             let error = self.unprepare_one(&claim).await.err().map(|error| format!("{error:#}"));

@@ -22,7 +22,7 @@ const TICK: Duration = Duration::from_millis(500);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn socket(flags: &Flags) -> PathBuf {
-    flags.kubelet_dir.join("device-plugins").join(ENDPOINT)
+    flags.device_plugin_dir().join(ENDPOINT)
 }
 
 pub async fn connect(socket: &Path) -> Result<Channel> {
@@ -33,14 +33,15 @@ pub async fn connect(socket: &Path) -> Result<Channel> {
 
 /// A kubelet that starts removes the plugins' sockets, makes its own anew, and knows of no plugin.
 pub async fn stay_registered(flags: &Flags, plugin: &(impl DevicePlugin + Clone)) {
-    let (own, mut complaints) = (socket(flags), Complaints::default());
-    let kubelet = own.with_file_name("kubelet.sock");
-    let identities = || {
-        [&own, &kubelet].map(|path| {
-            fs::metadata(path).ok().map(|file| (file.ino(), file.ctime(), file.ctime_nsec()))
-        })
-    };
+    let mut complaints = Complaints::default();
     loop {
+        let own = socket(flags);
+        let kubelet = own.with_file_name("kubelet.sock");
+        let identities = || {
+            [&own, &kubelet].map(|path| {
+                fs::metadata(path).ok().map(|file| (file.ino(), file.ctime(), file.ctime_nsec()))
+            })
+        };
         let serve = async {
             let _ = fs::remove_file(&own);
             let listener = UnixListener::bind(&own)

@@ -1,5 +1,6 @@
 //! What the kubelet asks of the plugin.
 
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,11 +17,11 @@ use tonic::{Request, Response, Status};
 
 use super::sweep::Sweeper;
 use super::{device_info, registration};
-use crate::api::Api;
+use crate::cluster::Cluster;
 use crate::flags::Flags;
 use crate::health::Health;
 use crate::log::Complaints;
-use crate::ports::{Grant, IN_CONTAINER, POD_PREFIX, Ports};
+use crate::ports::{Grant, IN_CONTAINER, POD_PREFIX, Ports, SOCKETS_VARIABLE};
 use crate::tcps;
 
 /// The kubelet gives a port away as soon as its pod is deleted by force, while that pod's VMM may
@@ -30,7 +31,7 @@ const LEAVING_SECONDS: u32 = 40;
 #[derive(Clone)]
 pub struct Plugin {
     pub flags: &'static Flags,
-    pub api: Option<Arc<Api>>,
+    pub cluster: Option<Cluster>,
     pub ports: Arc<Mutex<Ports>>,
     pub health: watch::Receiver<Health>,
 }
@@ -44,11 +45,19 @@ impl Plugin {
         let sweep = async {
             let (mut sweeper, mut complaints) = (Sweeper::default(), Complaints::default());
             loop {
-                complaints.note(sweeper.sweep(self.flags, self.api.as_deref(), &self.ports).await);
-                tokio::time::sleep(Duration::from_secs(self.flags.interval)).await;
+                complaints
+                    .note(sweeper.sweep(self.flags, self.cluster.as_ref(), &self.ports).await);
+                tokio::time::sleep(self.flags.interval()).await;
             }
         };
-        tokio::join!(sweep, registration::stay_registered(self.flags, self));
+        match self.flags.ports {
+            0 => sweep.await,
+            _ => drop(tokio::join!(biased; registration::stay_registered(self.flags, self), sweep)),
+        }
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        registration::socket(self.flags)
     }
 
     /// The device-info specification has a plugin remove its files when it stops.
@@ -59,7 +68,7 @@ impl Plugin {
             .held(POD_PREFIX)
             .iter()
             .for_each(|id| device_info::remove(self.flags, id));
-        let _ = std::fs::remove_file(registration::socket(self.flags));
+        let _ = std::fs::remove_file(self.socket());
     }
 
     /// A refusal fails the pod for good. So if tcps is away, the pod starts and gets its socket later.
@@ -130,7 +139,7 @@ impl DevicePlugin for Plugin {
             let sockets: Vec<_> =
                 wanted.ids.iter().map(|id| device_info::socket_in_container(id)).collect();
             containers.push(Granted {
-                environment: [("TCPS_SOCKETS".into(), sockets.join(" "))].into(),
+                environment: [(SOCKETS_VARIABLE.into(), sockets.join(" "))].into(),
                 mounts,
             });
         }

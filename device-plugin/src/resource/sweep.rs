@@ -8,15 +8,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
-use anyhow::{Context, Result};
-use serde_json::Value;
+use anyhow::Result;
+use serde::Deserialize;
 use tcps_device_plugin::Empty;
 use tcps_device_plugin::pod_resources_lister_client::PodResourcesListerClient;
 use tokio::sync::Mutex;
 
 use super::device_info;
 use super::registration::connect;
-use crate::api::{Api, items, text};
+use crate::cluster::{Cluster, LivePod};
 use crate::flags::Flags;
 use crate::ports::{Grant, POD_PREFIX, Ports};
 use crate::tcps;
@@ -28,12 +28,36 @@ pub struct Sweeper {
     unused: BTreeSet<String>,
 }
 
+/// The kubelet's `kubelet_internal_checkpoint`.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Checkpoint {
+    data: CheckpointData,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct CheckpointData {
+    pod_device_entries: Option<Vec<CheckpointEntry>>,
+}
+
+#[derive(Deserialize)]
+struct CheckpointEntry {
+    #[serde(rename = "PodUID")]
+    pod_uid: String,
+    #[serde(rename = "ResourceName")]
+    resource_name: String,
+    /// By NUMA node.
+    #[serde(rename = "DeviceIDs")]
+    ids: BTreeMap<String, Vec<String>>,
+}
+
 impl Sweeper {
     /// Also notes which pod has each port.
     pub async fn sweep(
         &mut self,
         flags: &Flags,
-        api: Option<&Api>,
+        cluster: Option<&Cluster>,
         ports: &Mutex<Ports>,
     ) -> Result<()> {
         let (before, held) =
@@ -45,15 +69,17 @@ impl Sweeper {
             device_info::write(flags, id, &ports.lock().await.grant(id))?;
         }
         let Some(mut in_use) = listed(flags).await? else { return Ok(()) };
-        let pods = match api {
-            Some(api) => Some(live_pods(api).await?),
+        let pods = match cluster {
+            Some(cluster) if !before.is_subset(&in_use) => Some(cluster.list_pods().await?),
+            Some(cluster) => cluster.pods.borrow().clone(),
             None => None,
         };
         let mut ports = ports.lock().await;
         for (id, uid) in checkpointed(flags).into_iter().filter(|(id, _)| held.contains(id)) {
             let (grant, pod) = (ports.grant(&id), pods.as_ref().map(|pods| pods.get(&uid)));
-            if let Some(pod) = pod.flatten().filter(|&pod| grant.pod.as_ref() != Some(pod)) {
-                ports.update(&id, &Grant { pod: Some(pod.clone()), ..grant })?;
+            let name = pod.flatten().map(LivePod::full_name);
+            if name.is_some() && name != grant.pod {
+                ports.update(&id, &Grant { pod: name, ..grant })?;
             }
             in_use.extend((pod != Some(None)).then_some(id));
         }
@@ -85,32 +111,10 @@ async fn listed(flags: &Flags) -> Result<Option<BTreeSet<String>>> {
 
 /// Each port that the kubelet has given to a pod, with that pod's UID. The pod may have gone since.
 fn checkpointed(flags: &Flags) -> Vec<(String, String)> {
-    let bytes = fs::read(flags.kubelet_dir.join("device-plugins/kubelet_internal_checkpoint"));
-    let checkpoint: Value = serde_json::from_slice(&bytes.unwrap_or_default()).unwrap_or_default();
-    let mut found = Vec::new();
-    for entry in items(&checkpoint["Data"]["PodDeviceEntries"])
-        .filter(|it| it["ResourceName"] == flags.resource)
-    {
-        // They are listed by NUMA node.
-        let ids =
-            entry["DeviceIDs"].as_object().into_iter().flatten().flat_map(|(_, ids)| items(ids));
-        found.extend(ids.map(|id| (text(id).to_owned(), text(&entry["PodUID"]).to_owned())));
-    }
-    found
-}
-
-/// The node's pods that have not ended, as `NAMESPACE/NAME` by the UID that the kubelet knows.
-async fn live_pods(api: &Api) -> Result<BTreeMap<String, String>> {
-    let selector =
-        format!("spec.nodeName={},status.phase!=Succeeded,status.phase!=Failed", api.node);
-    let pods = api
-        .get(&format!("/api/v1/pods?fieldSelector={selector}"))
-        .await?
-        .context("there is no list of pods")?;
-    let describe = |pod: &Value| {
-        let about = &pod["metadata"];
-        let uid = about["annotations"].get("kubernetes.io/config.mirror").unwrap_or(&about["uid"]);
-        (text(uid).to_owned(), format!("{}/{}", text(&about["namespace"]), text(&about["name"])))
-    };
-    Ok(items(&pods["items"]).map(describe).collect())
+    let bytes = fs::read(flags.device_plugin_dir().join("kubelet_internal_checkpoint"));
+    let checkpoint = serde_json::from_slice::<Checkpoint>(&bytes.unwrap_or_default()).ok();
+    let entries = checkpoint.and_then(|it| it.data.pod_device_entries).unwrap_or_default();
+    let own = entries.iter().filter(|entry| entry.resource_name == flags.resource);
+    own.flat_map(|it| it.ids.values().flatten().map(|id| (id.clone(), it.pod_uid.clone())))
+        .collect()
 }

@@ -1,3 +1,15 @@
+{{/*
+What the release's objects are called. A release that has a DaemonSet named tcps keeps that name,
+since two switches cannot share a node even for the time of an upgrade.
+*/}}
+{{- define "tcps.name" -}}
+{{- $owner := lookup "apps/v1" "DaemonSet" .Release.Namespace "tcps" | dig "metadata" "annotations" "meta.helm.sh/release-name" "" }}
+{{- if .Values.fullnameOverride }}{{ .Values.fullnameOverride }}
+{{- else if eq $owner .Release.Name }}tcps
+{{- else }}{{ contains "tcps" .Release.Name | ternary .Release.Name (print .Release.Name "-tcps") | trunc 53 | trimSuffix "-" }}
+{{- end }}
+{{- end }}
+
 {{- define "tcps.config" -}}
 [uplink.{{ quote .Values.uplink.interface }}]
 {{- range $key, $value := .Values.uplink.options }}
@@ -17,6 +29,10 @@ hostNetwork: true
 priorityClassName: system-node-critical
 nodeSelector: {{- toYaml .Values.nodeSelector | nindent 2 }}
 tolerations: {{- toYaml .Values.tolerations | nindent 2 }}
+{{- with .Values.seLinux.options }}
+securityContext:
+  seLinuxOptions: {{- toYaml . | nindent 4 }}
+{{- end }}
 {{- with .Values.imagePullSecrets }}
 imagePullSecrets: {{- toYaml . | nindent 2 }}
 {{- end }}

@@ -1,10 +1,15 @@
 {{- if gt (add .Values.devicePlugin.ports .Values.claims.ports) 250 }}
 {{- fail "devicePlugin.ports and claims.ports may be 250 together; lower one of them" }}
 {{- end }}
+{{- if and .Values.devicePlugin.asClaims (or .Values.multus (not (.Capabilities.APIVersions.Has "resource.k8s.io/v1"))) }}
+{{- fail "devicePlugin.asClaims needs Kubernetes 1.34 or later, and does not go with multus" }}
+{{- end }}
 {{- if not .Values.existingConfigMap }}
-{{- range append (values .Values.claims.classes) .Values.devicePlugin.options }}
-{{- if and .filter (ne .filter "none") (not (hasKey $.Values.filters .filter)) }}
-{{- fail (printf "the filter %q is named, but is not among the value `filters`" .filter) }}
+{{- range append (values .Values.claims.classes) .Values.devicePlugin.options | compact }}
+{{- range kindIs "slice" .filter | ternary .filter (list .filter) | compact }}
+{{- if and (ne . "none") (not (hasKey $.Values.filters .)) }}
+{{- fail (printf "the filter %q is named, but is not among the value `filters`" .) }}
+{{- end }}
 {{- end }}
 {{- end }}
 {{- if .Values.checkBeforeUpgrade }}
@@ -12,7 +17,7 @@
 apiVersion: v1
 kind: Pod
 metadata:
-  name: tcps-check
+  name: {{ include "tcps.name" . }}-check
   annotations:
     helm.sh/hook: pre-upgrade
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded

@@ -2,7 +2,7 @@
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: tcps
+  name: {{ include "tcps.name" . }}
 data:
   tcps.toml: | {{- include "tcps.config" . | nindent 4 }}
 {{- end }}

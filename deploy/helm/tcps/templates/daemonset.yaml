@@ -1,14 +1,15 @@
+{{- $name := include "tcps.name" . }}
 {{- $cpus := int .Values.cpus }}
 {{- if .Values.fullCores }}{{ $cpus = add $cpus (mod $cpus 2) }}{{ end }}
 {{- $memory := .Values.memory | default (printf "%dMi" (mul 512 (add1 $cpus))) -}}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
-  name: tcps
+  name: {{ $name }}
 spec:
   selector:
     matchLabels:
-      app.kubernetes.io/name: tcps
+      app.kubernetes.io/name: {{ $name }}
   updateStrategy:
     type: RollingUpdate
     rollingUpdate:
@@ -19,7 +20,7 @@ spec:
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: tcps
+        app.kubernetes.io/name: {{ $name }}
       {{- if not .Values.existingConfigMap }}
       annotations:
         checksum/config: {{ include "tcps.config" . | sha256sum }}
@@ -65,4 +66,4 @@ spec:
         - name: run
           hostPath: {path: /run/tcps, type: DirectoryOrCreate}
         - name: config
-          configMap: {name: {{ .Values.existingConfigMap | default "tcps" }}}
+          configMap: {name: {{ .Values.existingConfigMap | default $name }}}

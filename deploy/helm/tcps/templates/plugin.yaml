@@ -1,20 +1,26 @@
+{{- $name := include "tcps.name" . }}
+{{- $kubelet := clean .Values.kubeletDir -}}
 # It has a pod of its own, so that the kubelet can still admit pods while tcps's is replaced.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
-  name: tcps-plugin
+  name: {{ $name }}-plugin
 spec:
   selector:
     matchLabels:
-      app.kubernetes.io/name: tcps-plugin
+      app.kubernetes.io/name: {{ $name }}-plugin
+  updateStrategy:
+    type: RollingUpdate
+    # The kubelet rejects a pod while no plugin runs. So the new one starts first, and waits for the old one to end.
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   minReadySeconds: 15
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: tcps-plugin
+        app.kubernetes.io/name: {{ $name }}-plugin
     spec:
       {{- include "tcps.placement" . | nindent 6 }}
-      serviceAccountName: tcps-plugin
+      serviceAccountName: {{ $name }}-plugin
       containers:
         - name: device-plugin
           {{- include "tcps.image" . | nindent 10 }}
@@ -22,8 +28,17 @@ spec:
           args:
             - --node=$(NODE)
             - --grace=120
-            - --ports={{ .Values.devicePlugin.ports }}
+            - --ports={{ .Values.devicePlugin.asClaims | ternary 0 .Values.devicePlugin.ports }}
             - --claims={{ .Values.claims.ports }}
+            {{- if ne $name "tcps" }}
+            - --release={{ $name }}
+            {{- end }}
+            {{- if ne $kubelet "/var/lib/kubelet" }}
+            - --kubelet-dir={{ $kubelet }}
+            {{- end }}
+            {{- if and .Values.seLinux.options .Values.seLinux.portLabel }}
+            - --selinux-label={{ .Values.seLinux.portLabel }}
+            {{- end }}
             {{- range $key, $value := .Values.devicePlugin.options }}
             {{- range kindIs "slice" $value | ternary $value (list $value) }}
             - {{ printf "--port-options=%s=%s" $key (toJson . | trimAll "\"") | quote }}
@@ -40,19 +55,27 @@ spec:
           volumeMounts:
             - {name: run, mountPath: /run/tcps}
             - {name: device-plugins, mountPath: /var/lib/kubelet/device-plugins}
-            - {name: pod-resources, mountPath: /var/lib/kubelet/pod-resources, readOnly: true}
-            - {name: registry, mountPath: /var/lib/kubelet/plugins_registry}
+            - {name: pod-resources, mountPath: {{ $kubelet }}/pod-resources, readOnly: true}
+            - {name: registry, mountPath: {{ $kubelet }}/plugins_registry}
+            {{- if ne $kubelet "/var/lib/kubelet" }}
+            - {name: moved-device-plugins, mountPath: {{ $kubelet }}/device-plugins}
+            {{- end }}
             - {name: cdi, mountPath: /var/run/cdi}
             - {name: device-info, mountPath: /var/run/k8s.cni.cncf.io/devinfo/dp}
       volumes:
         - name: run
           hostPath: {path: /run/tcps, type: DirectoryOrCreate}
+        # This one stays here when the kubelet is given another directory, unless a mount moves it.
         - name: device-plugins
-          hostPath: {path: {{ .Values.kubeletDir }}/device-plugins, type: Directory}
+          hostPath: {path: /var/lib/kubelet/device-plugins, type: DirectoryOrCreate}
+        {{- if ne $kubelet "/var/lib/kubelet" }}
+        - name: moved-device-plugins
+          hostPath: {path: {{ $kubelet }}/device-plugins, type: DirectoryOrCreate}
+        {{- end }}
         - name: pod-resources
-          hostPath: {path: {{ .Values.kubeletDir }}/pod-resources, type: Directory}
+          hostPath: {path: {{ $kubelet }}/pod-resources, type: Directory}
         - name: registry
-          hostPath: {path: {{ .Values.kubeletDir }}/plugins_registry, type: Directory}
+          hostPath: {path: {{ $kubelet }}/plugins_registry, type: Directory}
         - name: cdi
           hostPath: {path: /var/run/cdi, type: DirectoryOrCreate}
         - name: device-info

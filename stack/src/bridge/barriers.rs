@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::block_cache::BlockCache;
 use super::block_list::BlockList;
 use crate::bit_set::PortSet;
 use crate::counters::DropReason;
@@ -16,7 +17,7 @@ use crate::store::record::Record;
 
 #[derive(Default)]
 pub struct Barriers {
-    blocked: Option<Arc<BlockList>>,
+    blocked: BlockCache,
     suspended: PortSet,
     are_set: bool,
 }
@@ -28,7 +29,7 @@ impl Barriers {
     }
 
     pub fn set_block_list(&mut self, list: Option<Arc<BlockList>>) -> Option<Arc<BlockList>> {
-        let old = std::mem::replace(&mut self.blocked, list);
+        let old = self.blocked.replace(list);
         self.update();
         old
     }
@@ -49,7 +50,7 @@ impl Barriers {
         {
             return Err((to, DropReason::Suspended));
         }
-        match self.blocked.as_ref().is_some_and(|list| list.blocks(frame)) {
+        match self.blocked.blocks(frame) {
             true => Err((route.owner, DropReason::Blocked)),
             false => Ok(()),
         }
@@ -60,12 +61,11 @@ impl Barriers {
         if record.ports.iter().any(|&port| self.suspended.contains(port.into())) {
             return Some(DropReason::Suspended);
         }
-        let list = self.blocked.as_ref()?;
-        let is_blocked = Leg::BOTH.iter().any(|&leg| list.has(record.key.address(leg)));
+        let is_blocked = Leg::BOTH.iter().any(|&leg| self.blocked.has(record.key.address(leg)));
         is_blocked.then_some(DropReason::Blocked)
     }
 
     fn update(&mut self) {
-        self.are_set = self.blocked.is_some() || self.suspended != PortSet::EMPTY;
+        self.are_set = self.blocked.is_set() || self.suspended != PortSet::EMPTY;
     }
 }

@@ -50,21 +50,27 @@ impl BlockList {
         Self { v4: Trie::new(v4), v6: Trie::new(v6) }
     }
 
-    /// Whether a frame is IP from or to one of them, behind any number of tags.
-    #[inline]
+    /// Whether a frame is IP from or to one of them.
     pub fn blocks(&self, frame: &Frame) -> bool {
-        let head = frame.head();
-        let Some(at) = network_offset(head) else { return false };
-        match be16(head, at - 2) {
-            0x0800 => head.get(at + 12..at + 20).is_some_and(|both| self.v4.has_any(both)),
-            _ => head.get(at + 8..at + 40).is_some_and(|both| self.v6.has_any(both)),
-        }
+        addresses(frame).is_some_and(|both| both.chunks(both.len() / 2).any(|it| self.has(it)))
     }
 
     /// For an address of four or sixteen bytes.
-    pub(crate) fn has(&self, address: &[u8]) -> bool {
-        if address.len() == 4 { self.v4.has_any(address) } else { self.v6.has_any(address) }
+    #[inline(never)]
+    pub(super) fn has(&self, address: &[u8]) -> bool {
+        match address.try_into() {
+            Ok(address) => self.v4.has(address),
+            Err(_) => address.try_into().is_ok_and(|address| self.v6.has(address)),
+        }
     }
+}
+
+/// The source and the destination of a frame that is IP, behind any number of tags.
+#[inline]
+pub(super) fn addresses(frame: &Frame) -> Option<&[u8]> {
+    let head = frame.head();
+    let at = network_offset(head)?;
+    head.get(if be16(head, at - 2) == 0x0800 { at + 12..at + 20 } else { at + 8..at + 40 })
 }
 
 impl<const LEN: usize> Trie<LEN> {
@@ -95,12 +101,6 @@ impl<const LEN: usize> Trie<LEN> {
         let first = std::array::from_fn(|word| start as u32 + before(word));
         self.nodes.push(Node { depth: depth as u8, values, first });
         self.nodes.len() as u32 - 1
-    }
-
-    /// For addresses that stand one after the other.
-    #[inline]
-    fn has_any(&self, addresses: &[u8]) -> bool {
-        addresses.as_chunks().0.iter().any(|address| self.has(address))
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 mod aliases;
 mod antispoof;
 mod barriers;
+mod block_cache;
 pub mod block_list;
 pub mod fdb;
 mod filters;

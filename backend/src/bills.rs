@@ -67,12 +67,14 @@ impl Bills {
         &place.bill
     }
 
-    /// The next port of that name starts at zero.
-    pub fn forget(&self, identity: u64) {
-        for place in self.places.iter().filter(|it| it.owner.load(Relaxed) == identity) {
+    /// The next port of that name starts at zero. Returns whether it had a bill.
+    pub fn forget(&self, identity: u64) -> bool {
+        let own = self.places.iter().find(|it| it.owner.load(Relaxed) == identity);
+        own.inspect(|place| {
             place.owner.store(0, Relaxed);
             place.taken.store(0, Relaxed);
-        }
+        })
+        .is_some()
     }
 }
 

@@ -236,6 +236,18 @@ impl StateDir {
         Some(value)
     }
 
+    /// The files that were set aside, and that nobody has removed since. An arena's connections cannot be restored, so it is left out.
+    pub fn files_set_aside(&self) -> Vec<PathBuf> {
+        let entries =
+            [&self.path].into_iter().chain(&self.lasting).flat_map(fs::read_dir).flatten();
+        let paths = entries.flatten().map(|entry| entry.path());
+        let is_aside = |path: &PathBuf| path.extension().is_some_and(|it| it == "set-aside");
+        paths
+            .filter(is_aside)
+            .filter(|path| path.file_stem().is_some_and(|it| it != ARENA))
+            .collect()
+    }
+
     pub fn write_lasting(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let outcome = write(&self.path, name, bytes);
         self.lasting.as_ref().map_or(outcome, |lasting| write(lasting, name, bytes))

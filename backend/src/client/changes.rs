@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::cli::{Control, PortChange, complain};
-use crate::config::{Given, doubts};
+use crate::config::{Given, doubts, only_denies};
 use crate::control::manager::Departure;
 use crate::operator::Request;
 use crate::operator::report::{Port, Report, Status};
@@ -14,9 +14,9 @@ pub fn run(control: &Control, change: PortChange) -> Result<()> {
             let Given { spec: mut port, doubts } = *port;
             doubts.iter().for_each(|doubt| complain(doubt));
             port.socket = std::path::absolute(&port.socket)?;
-            let name = port.name.clone();
+            let (name, has_filter) = (port.name.clone(), !port.filters.is_empty());
             control.order(&Request::AddPort { port })?;
-            look(control, &name, |_, status| {
+            look(control, &name, has_filter, |_, status| {
                 if let Some(kept) = status.kept.get(&name) {
                     complain(&format!(
                         "port {name} has the kept changes {}; `tcps port reset {name}` forgets them",
@@ -27,11 +27,12 @@ pub fn run(control: &Control, change: PortChange) -> Result<()> {
         }
         PortChange::Set { name, options, keep } => {
             doubts(options.iter().map(String::as_str)).iter().for_each(|doubt| complain(doubt));
+            let has_filter = options.iter().any(|option| option.starts_with("filter"));
             control.order(&match (name.clone(), keep) {
                 (name, true) => Request::SetPortAndKeep { name, options },
                 (name, false) => Request::SetPort { name, options },
             })?;
-            look(control, &name, |port, status| {
+            look(control, &name, has_filter, |port, status| {
                 if let Some(passing) = passing_changes(port) {
                     complain(&format!(
                         "the next reload or restart undoes {passing}; to keep a change, give --keep or edit the file"
@@ -45,7 +46,7 @@ pub fn run(control: &Control, change: PortChange) -> Result<()> {
         PortChange::Reset { name } => control.order(&Request::ResetPort { name })?,
         PortChange::Remove { name } => {
             let mut is_configured = false;
-            look(control, &name, |port, _| is_configured = port.configured);
+            look(control, &name, false, |port, _| is_configured = port.configured);
             control.order(&Request::RemovePort {
                 name: name.clone(),
                 departure: Departure::Ended,
@@ -62,10 +63,13 @@ pub fn run(control: &Control, change: PortChange) -> Result<()> {
 }
 
 /// It is only for advice, so it does not fail.
-fn look(control: &Control, name: &str, tell: impl FnOnce(&Port, &Status)) {
-    let Ok(report) = control.report() else { return };
+fn look(control: &Control, name: &str, at_rules: bool, tell: impl FnOnce(&Port, &Status)) {
+    let Ok(report) = control.report_with(at_rules) else { return };
     if let Some(port) = report.ports.iter().find(|port| port.name == name) {
         unknown_sources(port, &report).for_each(|doubt| complain(&doubt));
+        let rules = port.filter.iter().flat_map(|filter| &filter.rules);
+        only_denies(name, rules.map(|it| it.rule.starts_with("deny")))
+            .inspect(|doubt| complain(doubt));
         tell(port, &report.status);
     }
 }

@@ -155,6 +155,12 @@ fn changes(report @ Report { status, ports }: &Report) -> Vec<Finding> {
         let text = format!("changes are kept for port {name}, which is not there now");
         findings.push(Finding::Advice(text, format!("tcps port reset {name}")));
     }
+    for file in &status.set_aside {
+        let text = format!(
+            "{file} could not be used, so what it held is not in effect; once that is restored, remove it"
+        );
+        findings.push(Finding::Fault(text, format!("rm '{file}'")));
+    }
     let lasting = [
         ("the block list", status.blocked_prefixes > 0),
         ("a kept change", !status.kept.is_empty()),

@@ -31,9 +31,10 @@ pub fn doubts<'o>(options: impl IntoIterator<Item = &'o str>) -> Vec<String> {
 pub fn doubt(key: &str, value: &str) -> Option<String> {
     let value = value.trim();
     match words::plain_key(key).trim_end_matches('+') {
-        "ip" => wider_than_it_looks(value),
-        "in" | "out" if !value.to_lowercase().starts_with("deny") => {
-            wider_than_it_looks(value.split_whitespace().last()?)
+        "ip" => wider_than_it_looks(value, "allows"),
+        "in" | "out" => {
+            let verb = if value.to_lowercase().starts_with("deny") { "denies" } else { "allows" };
+            wider_than_it_looks(value.split_whitespace().last()?, verb)
         }
         "rate" | "rate-in" | "rate-out" if value.ends_with("Bps") => {
             let bits = words::rate(value).ok()?;
@@ -44,11 +45,19 @@ pub fn doubt(key: &str, value: &str) -> Option<String> {
     }
 }
 
+/// For the rules of all of a port's filters, each with whether it denies. What no rule lets pass is
+/// dropped, so deny rules alone do not mean "all but these".
+pub fn only_denies(port: &str, rules: impl Iterator<Item = bool>) -> Option<String> {
+    (rules.reduce(|one, other| one && other) == Some(true)).then(|| {
+        format!("port {port} has only deny rules, so its filters let nothing pass; add a rule such as \"any\"")
+    })
+}
+
 /// `ip addr` prints a host's address with its network's prefix length.
-fn wider_than_it_looks(text: &str) -> Option<String> {
+fn wider_than_it_looks(text: &str, verb: &str) -> Option<String> {
     let (address, length): (IpAddr, u8) = words::network("", text).ok()?;
     let network = IpNet::new(address, length).ok()?.trunc();
     (network.addr() != address).then(|| {
-        format!("{address}/{length} allows all of {network}; for one address, write {address}")
+        format!("{address}/{length} {verb} all of {network}; for one address, write {address}")
     })
 }

@@ -90,6 +90,11 @@ pub fn apply(port: &mut PortSpec, edits: &[Edit]) -> Vec<anyhow::Error> {
                 || !(words::is_off(value) || value.trim().eq_ignore_ascii_case("any")),
             "to empty the list, write {key}=none"
         );
+        ensure!(
+            (*key, *verb) != ("ip", Verb::Add) || port.pins.ips[0].is_some(),
+            "port {} has no ip, so it may use any address already; to pin it, give all of its own with ip=",
+            port.name
+        );
         if *verb == Verb::Remove { port.remove(key, value) } else { port.set(key, value) }
     };
     edits.iter().filter_map(|edit| make(edit).err()).collect()
@@ -127,6 +132,7 @@ mod tests {
         for (edits, cause) in [
             ("ip-=::1", "its last ip"),
             ("ip-=::2", "has no ip ::2"),
+            ("ip=any ip+=::2", "may use any address already"),
             ("ip+=any", "write ip=none"),
             ("filter-=b", "has no filter b"),
             ("weight+=1", "has one value"),

@@ -13,7 +13,7 @@ mod resolved;
 mod uplink;
 mod words;
 
-pub use doubt::{Given, doubts};
+pub use doubt::{Given, doubts, only_denies};
 pub use filter::{Filters, Line};
 pub use flags::Flags;
 pub use port::{Absent, LISTS, PortSpec, UPLINK_NAME};

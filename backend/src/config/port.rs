@@ -231,18 +231,35 @@ impl PortSpec {
         if self == old {
             return Vec::new();
         }
-        let both = [old, self].map(Self::options);
+        let both = [old, self].map(|port| (port, port.options()));
         let values = |key: &str| {
-            both.each_ref().map(|options| {
+            both.each_ref().map(|(port, options)| {
                 let own: Vec<_> =
                     options.iter().filter(|it| it.0 == key).map(|it| &*it.1).collect();
-                if own.is_empty() { "default".into() } else { own.join(",") }
+                if own.is_empty() { port.unwritten(key) } else { own.join(",") }
             })
         };
+        // Without caps of their own, both directions only follow `rate`.
+        let is_implied =
+            |key: &str| key.starts_with("rate-") && old.directed_rates == self.directed_rates;
         KEYS.into_iter()
+            .filter(|key| !is_implied(key))
             .map(|key| (key, values(key)))
             .filter(|(_, [old, new])| old != new)
             .collect()
+    }
+
+    /// The value of an option that [`options`](Self::options) leaves out.
+    fn unwritten(&self, key: &str) -> String {
+        match key {
+            "rate-in" | "rate-out" => return words::show_rate(self.rate),
+            "burst" => "auto",
+            "mac" | "ip" => "any",
+            "socket-rings" | "large-frames" => "on",
+            "suspended" | "offload-routed" | "isolated" | "large-datagrams" => "off",
+            _ => "none",
+        }
+        .into()
     }
 
     /// Whether its guest can be in a VLAN, or among the untagged frames for zero.

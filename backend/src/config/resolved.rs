@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail, ensure};
 use tcps_stack::{Limits, MAX_RULES, MAX_UPLINKS, PortId};
 
+use super::doubt::only_denies;
 use super::file::MAX_WARNINGS;
 use super::filter::Filters;
 use super::flags::Flags;
@@ -112,6 +113,10 @@ impl Config {
         );
         config.check()?;
         config.warnings.extend(config.lone_networks());
+        config.warnings.extend(config.ports.iter().filter_map(|port| {
+            let rules = port.filters.iter().flat_map(|name| &config.filters[name].0).flatten();
+            only_denies(&port.name, rules.map(|rule| rule.denies))
+        }));
         Ok(config)
     }
 
@@ -125,7 +130,7 @@ impl Config {
         let warn = |port: &PortSpec| {
             let (name, network) = (&port.name, port.network.as_deref().unwrap_or(DEFAULT_NETWORK));
             let is_alone = all.clone().filter(|&other| *other == port.network).count() == 1;
-            (is_alone && all.clone().count() > 1).then(|| {
+            (is_alone && all.clone().count() > 1 && port.mirrored.is_empty()).then(|| {
                 format!("port {name} is alone in the network {network}, which has no uplink")
             })
         };

@@ -70,7 +70,7 @@ impl Blocked {
         lock(&self.prefixes).clone()
     }
 
-    /// Makes all of a change, or nothing.
+    /// Makes all of a change, or nothing. It fails afterwards if that leaves a removed prefix blocked, or cannot be kept.
     pub fn change(
         &self,
         (engine, directory): (&Engine, Option<&StateDir>),
@@ -97,18 +97,32 @@ impl Blocked {
         };
         info!("the block list {verb} {what}, and has {}", prefixes.len());
 
-        let Some(directory) = directory else { return Ok(()) };
-        let mut text = FIRST_LINE.to_owned();
-        prefixes.iter().try_for_each(|prefix| writeln!(text, "{prefix}"))?;
-        let saved = directory.write_lasting(FILE, text.as_bytes());
-        saved.context("the change is made, but will not outlast a restart")
+        if let Some(directory) = directory {
+            let mut text = FIRST_LINE.to_owned();
+            prefixes.iter().try_for_each(|prefix| writeln!(text, "{prefix}"))?;
+            let saved = directory.write_lasting(FILE, text.as_bytes());
+            saved.context("the change is made, but will not outlast a restart")?;
+        }
+        let mut removed = given.iter().filter(|_| change == BlockChange::Remove);
+        match removed.find_map(|gone| Some((gone, wider(&prefixes, gone)?))) {
+            Some((gone, wider)) => {
+                bail!("{gone} is removed, but is still blocked, since it lies in {wider}")
+            }
+            None => Ok(()),
+        }
     }
+}
+
+/// One of `all`, which are in order, that contains a prefix.
+fn wider(all: &[IpNet], prefix: &IpNet) -> Option<IpNet> {
+    std::iter::successors(prefix.supernet(), IpNet::supernet)
+        .find(|it| all.binary_search(it).is_ok())
 }
 
 /// Both lists are in order.
 fn without(all: &[IpNet], gone: &[IpNet]) -> Result<Vec<IpNet>> {
     if let Some(absent) = gone.iter().find(|it| all.binary_search(it).is_err()) {
-        match all.iter().find(|wider| wider.contains(absent)) {
+        match wider(all, absent) {
             Some(wider) => bail!("{absent} is not on the block list itself, but lies in {wider}"),
             None => bail!("{absent} is not on the block list"),
         }

@@ -65,10 +65,22 @@ impl Kept {
         (spec, errors.iter().filter(|it| !it.is::<Absent>()).map(complain).collect())
     }
 
-    pub fn add(&mut self, name: &str, new: &[Edit]) -> Result<()> {
+    /// An option that is changed back to its value in `base` is no longer kept, or it would hide a later
+    /// change of the file.
+    pub fn add(&mut self, base @ PortSpec { name, .. }: &PortSpec, new: &[Edit]) -> Result<()> {
+        let changed = |kept: &Self| -> Vec<&str> {
+            kept.try_over(base).0.differences(base).into_iter().map(|it| it.0).collect()
+        };
+        let before = changed(self);
         self.forget_overridden(name, new);
+        self.0.entry(name.into()).or_default().extend_from_slice(new);
+        let after = changed(self);
         let edits = self.0.entry(name.into()).or_default();
-        edits.extend_from_slice(new);
+        edits.retain(|edit| after.contains(&edit.key) || !before.contains(&edit.key));
+        if edits.is_empty() {
+            self.forget(name);
+            return Ok(());
+        }
         ensure!(
             edits.len() <= MAX_EDITS,
             "port {name} can have {MAX_EDITS} kept changes; set its lists anew, as with ip=A,B"

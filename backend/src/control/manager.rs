@@ -199,7 +199,7 @@ impl PortManager {
                 self.state_dir.is_some(),
                 "tcps has no state directory to keep a change in; give it --state-dir"
             );
-            kept.add(name, &edits)?;
+            kept.add(&base, &edits)?;
         } else if !port.state().is_configured {
             kept.forget_overridden(name, &edits);
             edit::apply(&mut base, &edits);
@@ -207,15 +207,18 @@ impl PortManager {
         self.replace(&mut members, (spec, base), kept)
     }
 
-    /// Forgets a port's kept changes, and makes it as its file or `tcps port add` has it.
+    /// Forgets a port's kept changes, and makes it as its file or `tcps port add` has it. One that is
+    /// gone loses its bill too.
     pub fn reset_port(&self, name: &str) -> Result<()> {
         let (mut members, mut kept) = (lock(&self.members), self.kept());
-        match (kept.forget(name), self.port(name)) {
-            (true, Err(_)) => self.keep(kept),
-            (_, port) => {
-                let base = port?.state().base.clone();
+        let had_changes = kept.forget(name);
+        match self.port(name) {
+            Ok(port) => {
+                let base = port.state().base.clone();
                 self.replace(&mut members, (base.clone(), base), kept)
             }
+            Err(_) if members.bills.forget(identity(name)) || had_changes => self.keep(kept),
+            Err(error) => Err(error),
         }
     }
 
@@ -413,7 +416,14 @@ impl PortManager {
             member.is_drained = is_drained;
             member.port.update(&self.engine, member.port.spec(), filter)?;
             self.serve(member, server)?;
-            info!("port {} is added", member.port.name);
+            let name = &member.port.name;
+            info!("port {name} is added");
+            if let Some(edits) = self.kept().show().get(name) {
+                warn!(
+                    "port {name} has the kept changes {}; `tcps port reset {name}` forgets them",
+                    edits.join(",")
+                );
+            }
         }
         self.publish(members)
     }

@@ -198,6 +198,9 @@ impl Output<'_> {
         {
             return Err(Stop::Blocked(Resource::From(ingress)));
         }
+        // No guest is billed for what the wire sends to an address that none is known to have.
+        let is_stray = self.tx[ingress].is_uplink && frame.head()[0] & 1 == 0;
+        let source = if is_stray { PortId::GONE } else { ingress };
         let first = self.tx.known.partition_point(|port| u16::from(port.0) < progress.next_port);
         for place in first..self.tx.known.len() {
             let to = self.tx.known[place];
@@ -214,7 +217,7 @@ impl Output<'_> {
             let from = if progress.has_paid { PortId::GONE } else { ingress };
             let outcome = match self.is_overdrawn(Resource::To(to), self.now + STALL_TIMEOUT) {
                 true => Err(Stop::Blocked(Resource::To(to))),
-                false => self.put_frame((Some(from), to), (ingress, frame), body, progress),
+                false => self.put_frame((Some(from), to), (source, frame), body, progress),
             };
             match outcome {
                 Ok(()) => progress.has_paid = true,

@@ -59,6 +59,9 @@ pub struct Status {
     /// What those, the block list and added ports outlast: `reboot`, `restart` or `nothing`.
     #[serde(default)]
     pub changes_outlast: String,
+    /// Files of the state that were damaged, so that what they held is not in effect.
+    #[serde(default)]
+    pub set_aside: Vec<String>,
     /// By the name of the class.
     pub classes: BTreeMap<String, Class>,
 }
@@ -292,6 +295,12 @@ pub fn report(manager: &PortManager, has_rules: bool) -> Result<Report> {
         port_errors: errors.collect(),
         blocked_prefixes: manager.blocked.count() as u64,
         kept: manager.kept().show(),
+        set_aside: manager
+            .state_dir
+            .iter()
+            .flat_map(|it| it.files_set_aside())
+            .map(|it| it.display().to_string())
+            .collect(),
         changes_outlast: match &manager.state_dir {
             Some(directory) if directory.outlasts_reboot() => "reboot".into(),
             Some(_) => "restart".into(),

@@ -51,6 +51,18 @@ fn a_bill_has_what_a_wire_of_plain_frames_has_carried_and_outlasts_a_crash() {
     assert!(billed(&bed, "vm2").iter().all(|&bytes| bytes < 10_000));
 }
 
+#[test]
+fn a_frame_that_is_flooded_for_an_unknown_address_is_on_nobodys_bill() {
+    let bed = Testbed::new(Backend::TCPS, Wire::Veth).unwrap();
+    let (_guest, wire) = (bed.guest(1).unwrap(), frames::raw_socket(&bed.far.namespace).unwrap());
+    for _ in 0..100 {
+        wire.send(&Station::FAR.udp(Station::guest(9), [9, 9], 1400)).unwrap();
+    }
+    let got = || bed.tcps().metric("tcps_port_bytes_total", &["vm1", "to_guest"]);
+    wait_until("the frames", 30, || Ok(got()? > 100_000)).unwrap();
+    assert!(billed(&bed, "vm1")[0] < 10_000);
+}
+
 /// The far host's NIC counts each segment, since nothing on the way is left to a NIC.
 fn at_far_host(bed: &Testbed) -> [u64; 2] {
     let line = bed.far.sh("grep eth0: /proc/net/dev").unwrap();

@@ -134,3 +134,44 @@ fn each_customer_has_a_file_whose_faults_are_named_and_change_nothing() {
     assert!(!bed.lab.path("vm1.sock").exists());
     transfer(Family::V4, &*bed.guest(2).unwrap(), &bed.far, true, 1000).unwrap();
 }
+
+#[test]
+fn a_change_that_is_taken_back_or_left_behind_hides_nothing() {
+    let file = |more: &str| {
+        format!("[filter.house]\nout = ['deny tcp 25']\n[port.vm1]\nsocket = 'vm1.sock'\n{more}")
+    };
+    let mut bed =
+        start(&[("tcps.toml", &file("")), ("conf.d/old.toml", "[port.vm2]\nsocket = 'vm2.sock'")]);
+    for change in ["vm1 suspended=on rate-in=2mbit", "vm1 suspended=off", "vm2 weight=2"] {
+        bed.tcps().ask(&format!("port set {change} --keep")).unwrap();
+    }
+    fs::write(bed.lab.path("tcps.toml"), file("suspended = true")).unwrap();
+    fs::remove_file(bed.lab.path("conf.d/old.toml")).unwrap();
+    assert!(bed.tcps().reload().unwrap());
+    assert_eq!(
+        [options(&bed, "vm1", "suspended="), options(&bed, "vm1", "rate-in=")],
+        ["on", "2mbit"]
+    );
+    fs::write(bed.lab.path("conf.d/new.toml"), "[port.vm2]\nsocket = 'vm2.sock'").unwrap();
+    assert!(bed.tcps().reload().unwrap());
+    bed.tcps().wait_for_log("port vm2 has the kept changes weight=2").unwrap();
+
+    // The command that `doctor` gives must work.
+    let remark = bed.tcps().remarks("port set vm1 rate=5mbit suspended=off filter=house").unwrap();
+    assert!(remark.contains("has only deny rules"), "{remark}");
+    let advice = bed.tcps().ask("doctor").unwrap();
+    let command = advice.lines().find_map(|line| line.split_once("$ tcps port set")).unwrap().1;
+    bed.tcps().ask(&format!("port set{command}")).unwrap();
+    assert!(!bed.tcps().ask("doctor").unwrap().contains("undoes"));
+
+    bed.tcps().ask("block add 192.0.2.1 192.0.2.0/30").unwrap();
+    let error = bed.tcps().ask("block remove 192.0.2.1").unwrap_err().to_string();
+    assert!(error.contains("still blocked, since it lies in 192.0.2.0/30"), "{error}");
+    fs::write(bed.lab.path("disk/blocked"), "nonsense").unwrap();
+    bed.tcps_mut().reboot().unwrap();
+    let fault = bed.tcps().command("doctor").unwrap().output().unwrap();
+    assert!(
+        !fault.status.success()
+            && String::from_utf8_lossy(&fault.stdout).contains("blocked.set-aside")
+    );
+}

@@ -137,6 +137,8 @@ fn a_value_that_probably_means_something_else_gets_a_warning() {
         ("", "ip = '198.18.0.10/24'", "line 3: 198.18.0.10/24 allows all of 198.18.0.0/24"),
         ("", "ip = ['::1', '2001:2::3/64']", "for one address, write 2001:2::3"),
         ("", "[filter.f]\nin = ['tcp 22 from 192.0.2.7/24']", "line 4: 192.0.2.7/24 allows all"),
+        ("", "[filter.f]\nin = ['deny any from 192.0.2.7/24']", "192.0.2.7/24 denies all"),
+        ("", "filter = 'f'\n[filter.f]\nout = ['deny tcp 25']", "port a has only deny rules"),
         ("", "rate = '500MBps'", "read as bits, 500mbit; if bytes are meant, write 4gbit"),
         ("--port b=b,ip=198.18.0.10/24", "", "allows all of 198.18.0.0/24"),
     ] {

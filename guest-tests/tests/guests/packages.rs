@@ -66,7 +66,9 @@ fn every_command_of_the_daily_tasks_runs_from_the_installed_package() {
     let guest = NestedGuest(&installed.machine);
     guest.attach("/run/tcps/web.sock").unwrap();
     let _ping = guest.spawn("ping -b -i 0.2 -w 300 -I eth0 255.255.255.255").unwrap();
-    output.extend(blocks.map(run));
+    let mut blocks: Vec<_> = blocks.collect();
+    let removal = blocks.pop().unwrap();
+    output.extend(blocks.into_iter().map(run));
     for expected in [
         "deny tcp 25",
         "2001:db8:bad::/48",
@@ -84,6 +86,8 @@ fn every_command_of_the_daily_tasks_runs_from_the_installed_package() {
     // As a reboot does.
     run("systemctl stop tcps; rm -r /run/tcps/state; systemctl start tcps");
     assert_eq!(run(look), before);
+    run(removal);
+    assert_eq!(run("tcps status --json | jq -c '[.kept, .ports.used]'"), "[{},2]\n");
 }
 
 #[test]

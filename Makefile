@@ -7,10 +7,13 @@ NEW_GUEST := $(TARGET)/guest-new/initrd
 OLD_GUESTS := $(TARGET)/guest-6.1.176/initrd $(TARGET)/guest-6.12.100/initrd
 QEMU_10 := $(TARGET)/debian-13/qemu
 NEWEST_QEMU := $(TARGET)/debian-sid/qemu
+# The libvirt of Debian 12 and 13 cannot give a vhost-user interface an MTU.
+LIBVIRT := $(TARGET)/libvirt/qemu
 OVS := $(TARGET)/ovs/bin/ovs-vswitchd
 SERVERS := $(TARGET)/servers/usr/bin/memcached
 KUBERNETES := $(abspath $(TARGET))/kubernetes
 RUNTIME := $(TARGET)/container-runtime/usr/bin/containerd
+CNI := $(TARGET)/cni/lib/cni/dummy
 CHECKPATCH := $(TARGET)/checkpatch/scripts/checkpatch.pl
 VALIDATE := $(TARGET)/python/bin/kubernetes-validate
 # The commits that have been released. `make compat` holds the working tree to each.
@@ -93,11 +96,10 @@ test-kvm: packages-test $(GUEST) $(NEW_GUEST) $(QEMU_10)
 	$(CARGO_TEST) --test kvm -- $(ONLY) $(if $(CLOUD_HYPERVISOR),,--skip cloud_hypervisor)
 	@$(if $(CLOUD_HYPERVISOR),,echo 'The tests of Cloud Hypervisor were left out. Name its binary in CLOUD_HYPERVISOR to run them.')
 
-# An emulated host is too slow for builds that are not optimized.
-test-cluster: packages-test image $(GUEST) $(QEMU_10) $(RUNTIME) $(RELEASED)/$(lastword $(RELEASES))/tcps-image.tar
+test-cluster: packages-test image $(GUEST) $(QEMU_10) $(LIBVIRT) $(RUNTIME) $(CNI) $(RELEASES:%=$(RELEASED)/%/tcps-image.tar)
 	@scripts/kubernetes $(KUBERNETES) kube-apiserver kube-controller-manager kube-scheduler kubelet kubectl helm
 	cargo build --locked --release -p tcps -p tcps-device-plugin -p tcps-guest-tests
-	TCPS_RELEASE="$(RELEASED)/$(lastword $(RELEASES))" $(CARGO_TEST) --test cluster -- --nocapture
+	TCPS_RELEASES="$(RELEASES:%=$(RELEASED)/%)" $(CARGO_TEST) --test cluster -- --nocapture --test-threads 1 $(ONLY)
 
 manifests:
 	@scripts/kubernetes $(KUBERNETES) helm
@@ -144,7 +146,7 @@ lint-host: packages-lint packages-fuzz $(VALIDATE)
 	cargo check --locked --manifest-path fuzz/Cargo.toml
 	shellcheck -x .ci/run scripts/* guest-tests/guest-init guest-tests/tests/cluster/*.sh deploy/debian/p* deploy/debian/libvirt-hook
 	scripts/licences
-	$(VALIDATE) --strict $(addprefix deploy/kubernetes/,namespace.yaml daemonset.yaml plugin.yaml rbac.yaml deviceclass.yaml example-pod.yaml)
+	$(VALIDATE) --strict $(addprefix deploy/kubernetes/,namespace.yaml daemonset.yaml plugin.yaml rbac.yaml policy.yaml deviceclass.yaml example-pod.yaml)
 	@cd deploy && sha256sum --check --quiet kubernetes/SHA256SUMS || { echo 'Run `make manifests`.' >&2; exit 1; }
 
 $(VALIDATE):
@@ -156,6 +158,9 @@ $(CHECKPATCH):
 
 $(QEMU_10): scripts/qemu scripts/debian-suite
 	@scripts/qemu $(@D) trixie
+
+$(LIBVIRT): scripts/qemu scripts/debian-suite
+	@scripts/qemu $(@D) sid libvirt-daemon-driver-qemu
 
 $(NEWEST_QEMU): scripts/qemu scripts/debian-suite
 	@scripts/qemu $(@D) sid
@@ -170,11 +175,17 @@ $(RELEASED)/%/tcps: scripts/release-build
 	@scripts/release-build $* $(RELEASED)
 
 $(RELEASED)/%/tcps-image.tar: $(RELEASED)/%/tcps
-	cargo build --locked --release --manifest-path $(@D)/source/Cargo.toml --target-dir $(RELEASED)/build -p tcps -p tcps-device-plugin
-	@$(@D)/source/scripts/image $(RELEASED)/build/release $(@D)
+	find $(@D)/source/device-plugin -name '*.rs' -exec touch {} +
+	cargo build --locked --manifest-path $(@D)/source/Cargo.toml --target-dir $(RELEASED)/build -p tcps-device-plugin
+	install $(RELEASED)/build/debug/tcps-device-plugin $(@D)
+	@$(@D)/source/scripts/image $(@D) $(@D)
 
 $(RUNTIME): scripts/container-runtime scripts/debian-suite
 	@scripts/container-runtime $(TARGET)/container-runtime
+
+# Debian's lack `dummy`.
+$(CNI):
+	micromamba create --quiet --yes --prefix $(abspath $(TARGET))/cni --override-channels --channel conda-forge 'cni-plugins>=1.2'
 
 packages-%:
 	@scripts/packages $*

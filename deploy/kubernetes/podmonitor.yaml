@@ -42,6 +42,11 @@ spec:
           expr: increase(tcps_port_faults_total[10m]) > 0
           labels: {severity: warning}
           annotations: {summary: "A guest's driver or its VMM has broken the protocol; the log says how"}
+        - alert: TcpsPortError
+          expr: tcps_port_error == 1
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "A port cannot work, or its filter is missing; tcps status says why"}
         - alert: TcpsPpeSaturated
           expr: rate(tcps_ppe_busy_seconds_total[5m]) > 0.9
           for: 10m

@@ -49,7 +49,7 @@ start_api_server() {
         --service-account-key-file node.crt --service-account-signing-key-file node.key --service-account-issuer https://10.96.0.1 \
         --kubelet-preferred-address-types InternalIP --disable-admission-plugins TaintNodesByCondition \
         --watch-cache=false --enable-priority-and-fairness=false --etcd-healthcheck-timeout 20s --etcd-readycheck-timeout 20s \
-        --runtime-config "$(IFS=, && echo "${unused[*]}")"
+        --feature-gates "$gates" --runtime-config "$(IFS=, && echo "${unused[*]}")"
     eventually api /readyz
 }
 
@@ -64,26 +64,32 @@ version = 2
 sandbox_image = "localhost/pause:1"
 enable_cdi = true
 disable_apparmor = true
-cni.bin_dir = "$runtime/lib/cni"
+cni.bin_dir = "$TARGET/cni/lib/cni"
+cni.max_conf_num = 2
 END
     daemon containerd containerd --config containerd.toml --log-level warn
     eventually ctr version
     local images=(ctr --namespace k8s.io images)
-    for archive in "$RELEASE/tcps-image.tar" "$TARGET/packages/tcps-image.tar" pause.tar guest.tar; do
+    # The first release's manifests expect its image to have come from a registry, which gives it a full name.
+    "${images[@]}" import "${releases[0]}/tcps-image.tar" >>images.log
+    "${images[@]}" tag tcps:0.1.0 {docker.io/library,registry.example.com}/tcps:0.1.0 >>images.log
+    "${images[@]}" import "${releases[1]}/tcps-image.tar" >>images.log
+    "${images[@]}" tag localhost/tcps:{0.1.0,second} >>images.log
+    for archive in "$TARGET/packages/tcps-image.tar" pause.tar guest.tar; do
         "${images[@]}" import "$archive" >>images.log
     done
-    # The released manifests expect their image to have come from a registry, which gives it a full name.
-    "${images[@]}" tag tcps:0.1.0 {docker.io/library,registry.example.com}/tcps:0.1.0 >>images.log
+    "${images[@]}" tag localhost/tcps:{0.1.0,next} >>images.log
 }
 
 start_cluster() {
     make_network
     make_keys
+    echo 128 >/proc/sys/vm/nr_hugepages
     start_api_server
-    local flags=(--kubeconfig kubeconfig --leader-elect=false --secure-port 0)
+    local flags=(--kubeconfig kubeconfig --leader-elect=false --secure-port 0 --feature-gates "$gates")
     daemon kube-scheduler kube-scheduler "${flags[@]}"
     daemon kube-controller-manager kube-controller-manager "${flags[@]}" --root-ca-file ca.crt \
-        --controllers daemonset,serviceaccount,root-ca-cert-publisher,resource-claim-controller,garbagecollector
+        --controllers daemonset,serviceaccount,root-ca-cert-publisher,resource-claim-controller,resourcequota,garbagecollector
     start_runtime
     cat >kubelet.yaml <<END
 apiVersion: kubelet.config.k8s.io/v1beta1

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Writes the images of the test's pods. guest.tar has the name that the example pod uses, and holds
-# QEMU 10, a guest for it, and tcps-load. pause.tar is for each pod's sandbox.
+# Debian's newest QEMU and libvirt, a guest for them, and tcps-load. pause.tar is for each pod's sandbox.
 set -euo pipefail
 umask 022
 
@@ -17,7 +17,7 @@ pack() {
 
 mkdir -p "$root"/{bin,tmp}
 cp "$TARGET/guest/busybox" "$root/bin/"
-for applet in sleep tail sed unshare; do
+for applet in sleep tail sed unshare mkdir cat id; do
     ln -s busybox "$root/bin/$applet"
 done
 pack pause.tar localhost/pause:1
@@ -32,20 +32,34 @@ add "$TARGET/release/tcps-load" load
 (cat "$TARGET/guest/initrd" && cd "$root" && find load lib* | cpio -o -H newc --quiet) >"$root/initrd"
 add /bin/sh bin/sh
 add "$(command -v ip)" bin/ip
-cp "$TARGET/guest/vmlinuz" "$root/"
+add "$(command -v jq)" bin/jq
+mkdir "$root/etc"
+echo qemu:x:107:107::/tmp:/bin/sh >"$root/etc/passwd"
+echo qemu:x:107: >"$root/etc/group"
+install "$(dirname "$0")/launcher.sh" "$root/bin/launcher"
+# The guest is emulated twice over, which makes unpacking a kernel slow. QEMU can boot it unpacked.
+start=$(LC_ALL=C grep --only-matching --byte-offset --text --max-count 1 $'\xfd7zXZ' "$TARGET/guest/vmlinuz" | cut -d: -f1 | sed -n 1p)
+xz --decompress --single-stream < <(tail -c "+$((start + 1))" "$TARGET/guest/vmlinuz") >"$root/vmlinux"
 install -m 666 <(head -c 1M /dev/zero) "$root/disk.qcow2"
 
-debian=$TARGET/debian-13/root/usr
+debian=$TARGET/libvirt/root/usr
 libraries=$debian/lib/x86_64-linux-gnu
 mkdir "$root/qemu"
-"$libraries/ld-linux-x86-64.so.2" --library-path "$libraries" --list "$debian/bin/qemu-system-x86_64" |
-    awk '$2 == "=>" && $1 !~ /^\// { print $3 }' | xargs cp -L -t "$root/qemu"
-cp -L "$libraries/ld-linux-x86-64.so.2" "$debian/bin/qemu-system-x86_64" "$debian"/share/seabios/{bios-256k,vgabios-stdvga}.bin \
-    "$debian"/share/qemu/{kvmvapic,linuxboot_dma}.bin "$root/qemu/"
+for file in "$debian"/bin/{qemu-system-x86_64,virt-qemu-run} "$libraries/libvirt/connection-driver/libvirt_driver_qemu.so"; do
+    "$libraries/ld-linux-x86-64.so.2" --library-path "$libraries" --list "$file" |
+        awk '$2 == "=>" && $1 !~ /^\// { print $3 }' | xargs cp -L -t "$root/qemu" "$file"
+done
+cp -L "$libraries/ld-linux-x86-64.so.2" "$debian"/share/seabios/{bios-256k,vgabios-stdvga}.bin "$debian"/share/qemu/{kvmvapic,pvh}.bin "$root/qemu/"
+mkdir -p "$root/usr/share/libvirt"
+cp -r "$debian/share/libvirt/cpu_map" "$root/usr/share/libvirt/"
+cat >"$root/bin/emulator" <<'END'
+#!/bin/sh
+exec /qemu/ld-linux-x86-64.so.2 --library-path /qemu /qemu/qemu-system-x86_64 -L /qemu -global virtio-net-pci.romfile= "$@"
+END
+echo console=ttyS0 quiet no_timer_check cryptomgr.notests nosoftlockup mitigations=off >"$root/arguments"
 cat >"$root/bin/qemu-system-x86_64" <<'END'
 #!/bin/sh
-exec /qemu/ld-linux-x86-64.so.2 --library-path /qemu /qemu/qemu-system-x86_64 -L /qemu -global virtio-net-pci.romfile= \
-    -kernel /vmlinuz -initrd /initrd -append 'console=ttyS0 quiet no_timer_check cryptomgr.notests alone=198.18.0.30' "$@"
+exec emulator -kernel /vmlinux -initrd /initrd -append "$(cat /arguments) alone=198.18.0.30" "$@"
 END
 # A namespace guest, for pods that need no whole machine: namespace-guest SOCKET ADDRESS
 cat >"$root/bin/namespace-guest" <<'END'
@@ -53,5 +67,6 @@ cat >"$root/bin/namespace-guest" <<'END'
 exec unshare -n sh -c '/load guest $0 & until ip link set eth0 up; do sleep 1; done
     ip addr add $1/24 dev eth0; exec /load serve $1:7' "$@"
 END
-chmod 755 "$root"/bin/{qemu-system-x86_64,namespace-guest}
+chmod 1777 "$root/tmp"
+chmod 755 "$root"/bin/{emulator,qemu-system-x86_64,namespace-guest}
 pack guest.tar "$(awk '$1 == "image:" { print $2 }' "$(dirname "$0")/../../../deploy/kubernetes/example-pod.yaml")"

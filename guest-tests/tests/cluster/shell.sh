@@ -4,6 +4,9 @@ set -eEuo pipefail
 trap 'echo "line $LINENO failed: $BASH_COMMAND" >&2' ERR
 
 runtime=$TARGET/container-runtime/usr
+# shellcheck disable=SC2034 # Its users read them.
+read -ra releases <<<"$RELEASES"
+gates=DRAExtendedResource=true
 export PATH=$TARGET/release:$runtime/bin:$runtime/sbin:$PATH KUBECONFIG=/run/lab/kubeconfig HOME=/run TMPDIR=/tmp
 unset {http,https,all}_proxy
 
@@ -42,8 +45,9 @@ signal() {
     kill "-$1" "$(cat "/run/$2.pid")"
 }
 
+# start_kubelet ADDRESS [FLAG]...
 start_kubelet() {
-    daemon kubelet kubelet --config kubelet.yaml --kubeconfig kubeconfig --hostname-override node --node-ip "$1"
+    daemon kubelet kubelet --config kubelet.yaml --kubeconfig kubeconfig --hostname-override node --feature-gates "$gates" --node-ip "$@"
 }
 
 # Runs a command on the host at the other end of the node's uplink.

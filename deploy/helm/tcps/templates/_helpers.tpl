@@ -29,7 +29,7 @@ hostNetwork: true
 priorityClassName: system-node-critical
 nodeSelector: {{- toYaml .Values.nodeSelector | nindent 2 }}
 tolerations: {{- toYaml .Values.tolerations | nindent 2 }}
-{{- with .Values.seLinux.options }}
+{{- with (.Values.seLinux).options }}
 securityContext:
   seLinuxOptions: {{- toYaml . | nindent 4 }}
 {{- end }}

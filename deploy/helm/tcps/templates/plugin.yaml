@@ -28,7 +28,7 @@ spec:
           args:
             - --node=$(NODE)
             - --grace=120
-            - --ports={{ .Values.devicePlugin.asClaims | ternary 0 .Values.devicePlugin.ports }}
+            - --ports={{ empty .Values.devicePlugin.asClaims | ternary .Values.devicePlugin.ports 0 }}
             - --claims={{ .Values.claims.ports }}
             {{- if ne $name "tcps" }}
             - --release={{ $name }}
@@ -36,7 +36,7 @@ spec:
             {{- if ne $kubelet "/var/lib/kubelet" }}
             - --kubelet-dir={{ $kubelet }}
             {{- end }}
-            {{- if and .Values.seLinux.options .Values.seLinux.portLabel }}
+            {{- if and (.Values.seLinux).options (.Values.seLinux).portLabel }}
             - --selinux-label={{ .Values.seLinux.portLabel }}
             {{- end }}
             {{- range $key, $value := .Values.devicePlugin.options }}

@@ -6,7 +6,8 @@ set -eu
 [ "$(id -u)" = 107 ]
 # KubeVirt wants exactly one file for a request, and the binding this name.
 set -- /var/run/kubernetes.io/dra-device-attributes/resourceclaimtemplates/net/nic/*-metadata.json
-[ "${*##*/}" = ovsdpdk.k8snetworkplumbingwg.io-metadata.json ]
+[ $# = 1 ]
+[ "${1##*/}" = ovsdpdk.k8snetworkplumbingwg.io-metadata.json ]
 attributes=$(jq --slurp 'map(select(.apiVersion == "metadata.resource.k8s.io/v1beta1" and .kind == "DeviceMetadata"))[0]
     | .requests[0].devices[0].attributes' "$1")
 socket=$(echo "$attributes" | jq --exit-status --raw-output '."vhost-user-path".string')

@@ -1,7 +1,8 @@
 //! tcps in a real Kubernetes cluster of one node, which is an emulated machine without a network.
 //!
-//! `node.sh` makes the cluster, and `cluster.sh` has the means to use it. The steps are the functions of `steps.sh`, since an operator does them
-//! in a shell too. A cluster takes minutes to start, so they share one, and each builds on the last.
+//! `node.sh` makes the cluster. The steps are the functions of `steps.sh`, since an operator does them
+//! in a shell too, and `cluster.sh` has what they share. A cluster takes minutes to start, so they all use
+//! one, and each builds on the last.
 
 mod chart;
 

@@ -69,16 +69,20 @@ cni.max_conf_num = 2
 END
     daemon containerd containerd --config containerd.toml --log-level warn
     eventually ctr version
+    import_images >images.log
+}
+
+import_images() {
     local images=(ctr --namespace k8s.io images)
     # The first release's manifests expect its image to have come from a registry, which gives it a full name.
-    "${images[@]}" import "${releases[0]}/tcps-image.tar" >>images.log
-    "${images[@]}" tag tcps:0.1.0 {docker.io/library,registry.example.com}/tcps:0.1.0 >>images.log
-    "${images[@]}" import "${releases[1]}/tcps-image.tar" >>images.log
-    "${images[@]}" tag localhost/tcps:{0.1.0,second} >>images.log
+    "${images[@]}" import "${releases[0]}/tcps-image.tar"
+    "${images[@]}" tag tcps:0.1.0 {docker.io/library,registry.example.com}/tcps:0.1.0
+    "${images[@]}" import "${releases[1]}/tcps-image.tar"
+    "${images[@]}" tag localhost/tcps:{0.1.0,second}
     for archive in "$TARGET/packages/tcps-image.tar" pause.tar guest.tar; do
-        "${images[@]}" import "$archive" >>images.log
+        "${images[@]}" import "$archive"
     done
-    "${images[@]}" tag localhost/tcps:{0.1.0,next} >>images.log
+    "${images[@]}" tag localhost/tcps:{0.1.0,next}
 }
 
 start_cluster() {

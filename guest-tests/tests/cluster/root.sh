@@ -8,8 +8,8 @@ mkdir -p /run/layer/{upper,work} $root
 mount -t overlay layer -o lowerdir=/,upperdir=/run/layer/upper,workdir=/run/layer/work $root
 # These cannot be on an overlay.
 for directory in run tmp var/lib/{kubelet,k0s,containerd} var/log; do
-    mkdir -p $root/$directory
-    mount -t tmpfs -o mode=755 $directory $root/$directory
+    mkdir -p "$root/$directory"
+    mount -t tmpfs -o mode=755 "$directory" "$root/$directory"
 done
 mkdir -p $root/run/lab /dev/{pts,shm}
 mount --bind /run/lab $root/run/lab

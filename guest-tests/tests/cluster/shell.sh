@@ -4,7 +4,7 @@ set -eEuo pipefail
 trap 'echo "line $LINENO failed: $BASH_COMMAND" >&2' ERR
 
 runtime=$TARGET/container-runtime/usr
-# shellcheck disable=SC2034 # Its users read them.
+# shellcheck disable=SC2034,SC2153 # main.rs sets the one, and the steps read the other.
 read -ra releases <<<"$RELEASES"
 gates=DRAExtendedResource=true
 export PATH=$TARGET/release:$runtime/bin:$runtime/sbin:$PATH KUBECONFIG=/run/lab/kubeconfig HOME=/run TMPDIR=/tmp

@@ -8,7 +8,7 @@ use nix::unistd::User;
 use roxmltree::{Document, Node};
 
 use crate::cli::{Control, complain};
-use crate::config::{LISTS, PortSpec, SocketMode};
+use crate::config::{LISTS, PortSpec, SocketMode, edit};
 use crate::control::manager::Departure;
 use crate::operator::{Request, control_path};
 
@@ -219,5 +219,5 @@ fn set_options(port: &mut PortSpec, node: &Node) -> Result<()> {
             _ => options.push(format!("{key}={value}")),
         }
     }
-    port.set_all(options.iter().map(String::as_str))
+    edit::apply_all(port, options.iter().map(String::as_str))
 }

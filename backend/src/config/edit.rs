@@ -74,6 +74,14 @@ impl Display for Edit {
     }
 }
 
+/// Reads and makes them, and fails for the first that cannot be made.
+pub fn apply_all<'o>(
+    port: &mut PortSpec,
+    options: impl IntoIterator<Item = &'o str>,
+) -> Result<()> {
+    apply(port, &Edit::read_all(options)?).into_iter().next().map_or(Ok(()), Err)
+}
+
 /// Makes all that can be made, and returns why the others cannot. The values that are set for a list
 /// replace those that it had, and `rate` replaces the rates of both directions.
 pub fn apply(port: &mut PortSpec, edits: &[Edit]) -> Vec<anyhow::Error> {
@@ -106,7 +114,7 @@ mod tests {
 
     fn after(options: &str, edits: &str) -> Result<Vec<String>> {
         let mut port: PortSpec = format!("a=s,{options}").parse()?;
-        port.set_all(edits.split(' '))?;
+        apply_all(&mut port, edits.split(' '))?;
         let plain = "a=s".parse::<PortSpec>()?.options();
         let own = port.options().into_iter().filter(|it| !plain.contains(it));
         Ok(own.map(|(key, value)| format!("{key}={value}")).collect())

@@ -7,6 +7,7 @@ mod filter;
 mod flags;
 mod folder;
 mod port;
+mod port_text;
 pub mod prefix;
 mod print;
 mod resolved;

@@ -3,13 +3,10 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
-use std::str::FromStr;
 
-use anyhow::{Context, Error, Result, bail, ensure};
-use serde::{Deserialize, Serialize};
+use anyhow::{Context, Result, ensure};
 use tcps_stack::{CongestionControl, MAX_NETWORKS, Pins, VlanSet};
 
-use super::edit::{self, Edit};
 use super::words::{self, Admission, SocketMode, Word};
 
 const VLANS: RangeInclusive<u16> = 1..=4094;
@@ -55,8 +52,7 @@ pub const KEYS: [&str; 29] = [
     "perm",
 ];
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(into = "Written", try_from = "Written")]
+#[derive(Clone, Debug, PartialEq)]
 pub struct PortSpec {
     pub name: String,
     pub socket: PathBuf,
@@ -90,14 +86,6 @@ pub struct PortSpec {
     pub user: Option<String>,
     pub group: Option<String>,
     pub perm: Option<u32>,
-}
-
-/// As the control socket and the state directory have it: in the words of the command line.
-#[derive(Serialize, Deserialize)]
-struct Written {
-    name: String,
-    socket: PathBuf,
-    options: Vec<String>,
 }
 
 impl PortSpec {
@@ -214,11 +202,6 @@ impl PortSpec {
         }
         ensure!(*self != before, Absent(format!("port {} has no {key} {value}", self.name)));
         Ok(())
-    }
-
-    /// Takes [edits](super::edit).
-    pub fn set_all<'o>(&mut self, options: impl IntoIterator<Item = &'o str>) -> Result<()> {
-        edit::apply(self, &Edit::read_all(options)?).into_iter().next().map_or(Ok(()), Err)
     }
 
     /// In bits a second, to its guest and from it. Zero is no cap.
@@ -363,36 +346,6 @@ fn add_names(
         }
     }
     Ok(())
-}
-
-impl FromStr for PortSpec {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let mut parts = text.split(',');
-        let first = parts.next().and_then(|first| first.split_once('='));
-        let Some((name, socket)) = first.filter(|(_, socket)| !socket.is_empty()) else {
-            bail!("a port starts with NAME=SOCKET, as in vm1=vm1.sock");
-        };
-        let mut port = Self::new(name, socket.into())?;
-        port.set_all(parts).map(|()| port)
-    }
-}
-
-impl From<PortSpec> for Written {
-    fn from(port: PortSpec) -> Self {
-        let options = port.options().iter().map(|(key, value)| format!("{key}={value}")).collect();
-        Self { name: port.name, socket: port.socket, options }
-    }
-}
-
-impl TryFrom<Written> for PortSpec {
-    type Error = Error;
-
-    fn try_from(written: Written) -> Result<Self> {
-        let mut port = Self::new(&written.name, written.socket)?;
-        port.set_all(written.options.iter().map(String::as_str)).map(|()| port)
-    }
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -13,11 +13,11 @@ use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Socket, Type};
 
 use super::uplink::{NO_HEADER, State, Uplink};
-use super::uplinks::UplinkSet;
 use crate::config::{UplinkMode, Word};
 use crate::dev::af_packet::StallWatch;
 use crate::dev::interface::Interface;
 use crate::dev::{af_xdp, tap};
+use crate::port::handle::lock;
 use crate::ppe::Engine;
 
 /// How often an interface that could not be opened is tried again.
@@ -27,7 +27,13 @@ const RING_CHECK: Duration = Duration::from_millis(100);
 /// A bridge that has just been made gets this long for its own ports, whose address a TAP then takes.
 const BRIDGE_SETTLING_TIME: Duration = Duration::from_secs(1);
 
-pub fn watch(uplinks: Arc<UplinkSet>, engine: Arc<Engine>) -> Result<()> {
+pub struct Watched {
+    pub all: Mutex<Vec<Arc<Uplink>>>,
+    /// Held while an uplink is opened, closed or configured. It says whether the watch has begun.
+    pub changing: Mutex<bool>,
+}
+
+pub fn watch(uplinks: Arc<Watched>, engine: Arc<Engine>) -> Result<()> {
     let mut events =
         Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(libc::NETLINK_ROUTE.into()))?;
     bind(events.as_raw_fd(), &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32))?;
@@ -35,13 +41,13 @@ pub fn watch(uplinks: Arc<UplinkSet>, engine: Arc<Engine>) -> Result<()> {
     thread::Builder::new().name("uplinks".into()).spawn(move || {
         let mut known: Vec<(Arc<Uplink>, Known)> = Vec::new();
         loop {
-            let all = uplinks.all();
+            let all = lock(&uplinks.all).clone();
             known.retain(|(uplink, _)| all.iter().any(|it| Arc::ptr_eq(it, uplink)));
             // A new one comes last.
             known.extend(all[known.len()..].iter().map(|it| (it.clone(), Known::new(it))));
             drop(all);
             for (uplink, known) in &mut known {
-                let _changing = uplinks.lock();
+                let _changing = lock(&uplinks.changing);
                 known.update(uplink, &engine);
             }
             let start = Instant::now();
@@ -53,7 +59,8 @@ pub fn watch(uplinks: Arc<UplinkSet>, engine: Arc<Engine>) -> Result<()> {
                         .recv_with_flags(&mut [MaybeUninit::uninit(); 64], libc::MSG_DONTWAIT)
                         .is_ok()
                 {}
-                let (_changing, all) = (uplinks.lock(), uplinks.all());
+                let _changing = lock(&uplinks.changing);
+                let all = lock(&uplinks.all).clone();
                 has_event |= all.iter().filter(|it| close_if_stalled(it, &engine)).count() > 0;
                 let is_same =
                     all.iter().map(Arc::as_ptr).eq(known.iter().map(|it| Arc::as_ptr(&it.0)));

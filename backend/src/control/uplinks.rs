@@ -10,7 +10,7 @@ use tcps_stack::MAX_UPLINKS;
 
 use super::member::Member;
 use super::uplink::Uplink;
-use super::uplink_watch;
+use super::uplink_watch::{self, Watched};
 use crate::config::{UplinkMode, UplinkSpec};
 use crate::confine;
 use crate::port::handle::lock;
@@ -18,9 +18,7 @@ use crate::port::table::PortTable;
 use crate::ppe::Engine;
 
 pub struct UplinkSet {
-    all: Mutex<Vec<Arc<Uplink>>>,
-    /// Held while an uplink is opened, closed or configured. It says whether they are watched.
-    changing: Mutex<bool>,
+    watched: Arc<Watched>,
     /// Those that the process has not given up.
     capabilities: CapsHashSet,
 }
@@ -33,17 +31,20 @@ impl UplinkSet {
         engine: &Arc<Engine>,
     ) -> Result<Arc<Self>> {
         let all = Mutex::new(all.into_iter().map(Arc::new).collect());
-        let set = Arc::new(Self { all, changing: false.into(), capabilities });
+        let set = Arc::new(Self {
+            watched: Watched { all, changing: false.into() }.into(),
+            capabilities,
+        });
         set.follow(&mut set.lock(), engine)?;
         Ok(set)
     }
 
     pub fn all(&self) -> Vec<Arc<Uplink>> {
-        lock(&self.all).clone()
+        lock(&self.watched.all).clone()
     }
 
-    pub(super) fn lock(&self) -> MutexGuard<'_, bool> {
-        lock(&self.changing)
+    fn lock(&self) -> MutexGuard<'_, bool> {
+        lock(&self.watched.changing)
     }
 
     /// Whether the process may still make BPF programs.
@@ -62,7 +63,7 @@ impl UplinkSet {
     /// Makes them those of `specs`. One that cannot be opened is tried again, as at the start. Returns
     /// those that are left as they were, since they need privileges that the process has given up.
     pub fn reload(
-        self: &Arc<Self>,
+        &self,
         engine: &Arc<Engine>,
         table: &mut PortTable<Member>,
         specs: &[UplinkSpec],
@@ -77,7 +78,7 @@ impl UplinkSet {
                 Some(spec) if !may_open(spec) => uplink.take_limits(engine, spec)?,
                 Some(spec) if uplink.can_become(spec) => uplink.reload(engine, spec)?,
                 _ => {
-                    lock(&self.all).retain(|other| other.id != id);
+                    lock(&self.watched.all).retain(|other| other.id != id);
                     uplink.close(engine)?;
                     engine.each(move |shard| shard.remove(id))?;
                     table.remove_uplink(id);
@@ -94,7 +95,7 @@ impl UplinkSet {
                 uplink.configure(engine)?;
                 engine.attach(uplink.id, devices)?;
                 info!("uplink {} is added", spec.interface);
-                lock(&self.all).push(uplink.into());
+                lock(&self.watched.all).push(uplink.into());
             }
         }
         self.follow(&mut is_watched, engine)?;
@@ -113,13 +114,13 @@ impl UplinkSet {
         })
     }
 
-    fn follow(self: &Arc<Self>, is_watched: &mut bool, engine: &Arc<Engine>) -> Result<()> {
+    fn follow(&self, is_watched: &mut bool, engine: &Arc<Engine>) -> Result<()> {
         let all = self.all();
         let is_steered =
             |it: &Arc<Uplink>| it.state().spec.mode == UplinkMode::Xdp || engine.shards() > 1;
         engine.shared.wants_stations.store(all.iter().any(is_steered), Relaxed);
         if !all.is_empty() && !std::mem::replace(is_watched, true) {
-            uplink_watch::watch(self.clone(), engine.clone())?;
+            uplink_watch::watch(self.watched.clone(), engine.clone())?;
         }
         Ok(())
     }

@@ -138,6 +138,8 @@ fn connections_on_rings_survive_a_downgrade_to_the_release_and_the_way_back() {
     let guest = Qemu::boot(&bed, 1, QemuOptions::for_module()).unwrap();
     let mut loads = Vec::new();
     for signal in [Signal::SIGKILL, Signal::SIGTERM] {
+        // A SYN that is flooded, since the guest is not known yet, leaves its connection switched.
+        transfer(Family::V4, &guest, &bed.far, true, 1000).unwrap();
         loads.push(Verification::between(&bed.far, &guest, 3).unwrap());
         wait_until("rings", 120, || Ok(bed.tcps().flows("--mode rings")?.len() >= 3)).unwrap();
         bed.tcps_mut().end(signal).unwrap();

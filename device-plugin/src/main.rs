@@ -55,6 +55,7 @@ async fn run(flags: &'static Flags) -> Result<()> {
         cluster,
         ports: Arc::clone(&ports),
         health: health.clone(),
+        registered: Arc::default(),
     });
     let plugin = Plugin { flags, cluster, ports: Arc::clone(&ports), health };
     let serve_claims = async {

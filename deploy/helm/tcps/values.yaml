@@ -38,7 +38,7 @@ devicePlugin:
 claims:
   ports: 64
   # Device classes by name. Each has port options, and `allow`: the options that a claim may set.
-  # The class `tcps` gets the objects' name. Set it to null to leave it out.
+  # The class `tcps` gets the objects' name. `enabled: false` leaves a class out.
   classes:
     tcps:
       allow: [mode, queues]

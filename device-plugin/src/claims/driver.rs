@@ -16,7 +16,7 @@ use tcps_device_plugin::dra::{
     UnprepareResponse, Unprepared,
 };
 use tokio::net::UnixListener;
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, Notify, watch};
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::transport::Server;
 use tonic::{Request, Response, Status};
@@ -32,6 +32,8 @@ use crate::tcps;
 
 /// The kubelet waits 45 s for an answer, and after a refusal a minute or more before it asks again.
 const RESTART_SECONDS: u32 = 20;
+/// The kubelet looks for new drivers every second.
+const REGISTRATION_TIME: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
 pub struct Driver {
@@ -39,6 +41,7 @@ pub struct Driver {
     pub cluster: Cluster,
     pub ports: Arc<Mutex<Ports>>,
     pub health: watch::Receiver<Health>,
+    pub registered: Arc<Notify>,
 }
 
 impl Driver {
@@ -52,9 +55,21 @@ impl Driver {
             .add_service(DRAPluginServer::new(self.clone()));
         tokio::select! {
             outcome = server.serve_with_incoming(UnixListenerStream::new(listener)) => Ok(outcome?),
-            () = slice::keep_published(self.flags, &self.cluster, self.health.clone()) => Ok(()),
+            () = self.offer_ports() => Ok(()),
             outcome = self.follow_shared_claims() => outcome,
         }
+    }
+
+    /// Before the kubelet has found the driver, a pod that was scheduled here could not start.
+    async fn offer_ports(&self) {
+        if tokio::time::timeout(REGISTRATION_TIME, self.registered.notified()).await.is_err() {
+            eprintln!(
+                "no kubelet has found {}, so no ports are offered to claims; name its directory in --kubelet-dir, or the chart's kubeletDir",
+                self.socket().display()
+            );
+            self.registered.notified().await;
+        }
+        slice::keep_published(self.flags, &self.cluster, self.health.clone()).await;
     }
 
     pub fn close(&self) {
@@ -155,7 +170,8 @@ impl Registration for Driver {
     async fn notify(&self, status: Request<RegistrationStatus>) -> Result<Response<Empty>, Status> {
         match status.into_inner() {
             RegistrationStatus { is_registered: true, .. } => {
-                eprintln!("the driver {} is registered", self.flags.driver)
+                eprintln!("the driver {} is registered", self.flags.driver);
+                self.registered.notify_one();
             }
             RegistrationStatus { error, .. } => {
                 eprintln!("the kubelet has refused the driver: {error}")

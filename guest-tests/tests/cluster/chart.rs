@@ -19,6 +19,9 @@ fn helm_names_a_bad_value() {
         "mac=zz",
         "mac=01:00:5e:00:00:01",
         "ip=web",
+        "ip=999.1.1.1",
+        "trunk=zz",
+        "flood=zz",
         "ip={::1,zz}",
         "rate=fast",
         "rate-in=10MB",
@@ -39,8 +42,12 @@ fn helm_takes_each_spelling_that_tcps_does() {
     let macs = ["mac=52-54-00-AB-CD-01", "mac=5254.00ab.cd01", "mac=any"];
     let rates =
         ["rate=2.5 Gbit", "rate=1G", "rate=1Gb/s", "rate=500MBps", "rate=none", "burst=256KiB"];
-    for option in macs.iter().chain(&rates).chain(&["ip={192.0.2.0/24,2001:db8::1}", "filter=none"])
-    {
+    for option in macs.iter().chain(&rates).chain(&[
+        "ip={192.0.2.0/24,2001:db8::1}",
+        "filter=none",
+        "trunk={7,10-20}",
+        "flood=off",
+    ]) {
         render(&format!("claims.classes.gold.{option}")).unwrap();
     }
 }

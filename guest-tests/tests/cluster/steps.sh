@@ -286,7 +286,7 @@ a_class_can_be_the_only_way_in() {
     local page=$deploy/../docs/kubernetes.md
     awk '/^# gold.yaml/, /^```/' "$page" | sed '$d' >gold.yaml
     awk '/^# no-gold.yaml/, /^```/' "$page" | sed '$d' >no-gold.yaml
-    helm upgrade tcps "$deploy/helm/tcps" --namespace tcps --no-hooks --set kubeletDir=/var/lib/k0s/kubelet --values gold.yaml >helm.log
+    helm upgrade tcps "$deploy/helm/tcps" --namespace tcps --no-hooks --reuse-values --values gold.yaml >helm.log
     rolled_out tcps tcps-plugin
     offers 0 64
     holds $dra/deviceclasses '[.items[].metadata.name] == ["gold"]'
@@ -302,7 +302,7 @@ a_class_can_be_the_only_way_in() {
 }
 
 a_pod_whose_resource_is_a_claim_outlasts_a_reboot() {
-    change_chart --set kubeletDir=/var/lib/k0s/kubelet,devicePlugin.asClaims=true,devicePlugin.options.weight=5
+    change_chart --set image.tag=next,kubeletDir=/var/lib/k0s/kubelet,devicePlugin.asClaims=true,devicePlugin.options.weight=5
     rolled_out tcps tcps-plugin
     # The kubelet and the node still know of the device plugin.
     signal KILL kubelet
@@ -315,6 +315,9 @@ a_pod_whose_resource_is_a_claim_outlasts_a_reboot() {
     reboot_node --root-dir /var/lib/k0s/kubelet
     eventually sh -c 'grep served /var/log/pods/*_lasting_*/main/[1-9].log'
     port_of lasting '.weight == 5'
+    remove lasting
+    eventually holds $dra/resourceclaims 'all(.items[]; .metadata.name | startswith("lasting") | not)'
+    ports_are 'length == 0'
 }
 
 "$@"

@@ -2,8 +2,8 @@
 {{- $release := include "tcps.name" . }}
 {{- $classes := dict }}
 {{- range $name, $parameters := .Values.claims.classes }}
-{{- if kindIs "map" $parameters }}
-{{- $_ := set $classes (eq $name "tcps" | ternary $release $name) $parameters }}
+{{- if and (kindIs "map" $parameters) (dig "enabled" true $parameters) }}
+{{- $_ := set $classes (eq $name "tcps" | ternary $release $name) (omit $parameters "enabled") }}
 {{- end }}
 {{- end }}
 {{- $resource := and .Values.devicePlugin.asClaims .Values.devicePlugin.ports | empty | ternary "" (print $release "-port") }}

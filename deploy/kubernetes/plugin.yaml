@@ -12,7 +12,6 @@ spec:
     type: RollingUpdate
     # The kubelet rejects a pod while no plugin runs. So the new one starts first, and waits for the old one to end.
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
-  minReadySeconds: 15
   template:
     metadata:
       labels:
@@ -39,6 +38,13 @@ spec:
           env:
             - name: NODE
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          # A plugin with bad options has ended by then, so the old one stays. With minReadySeconds in its
+          # place, the controller can stall a rollout that surges when two pods get ready close together.
+          startupProbe:
+            exec: {command: [/usr/bin/tcps-device-plugin, --version]}
+            initialDelaySeconds: 15
+            periodSeconds: 2
+            timeoutSeconds: 10
           resources:
             requests: {cpu: 10m, memory: 32Mi}
             limits: {memory: 128Mi}

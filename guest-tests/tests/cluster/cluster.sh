@@ -99,9 +99,9 @@ finish_load() {
     done
 }
 
-# Installs the chart of CHART, or else the present one.
+# Installs the chart of CHART, or else the present one. The release is not named as its objects are, which an upgrade must keep.
 install_chart() {
-    helm upgrade --install tcps "${CHART:-$deploy/helm/tcps}" --namespace tcps --force-conflicts --set uplink.options.rate=1mbit \
+    helm upgrade --install net "${CHART:-$deploy/helm/tcps}" --namespace tcps --force-conflicts --set uplink.options.rate=1mbit \
         --set-json 'claims.classes.tcps.allow=["weight", "kvm", "vlan", "mode"]' "$@" >helm.log
 }
 

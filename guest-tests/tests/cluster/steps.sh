@@ -286,7 +286,7 @@ a_class_can_be_the_only_way_in() {
     local page=$deploy/../docs/kubernetes.md
     awk '/^# gold.yaml/, /^```/' "$page" | sed '$d' >gold.yaml
     awk '/^# no-gold.yaml/, /^```/' "$page" | sed '$d' >no-gold.yaml
-    helm upgrade tcps "$deploy/helm/tcps" --namespace tcps --no-hooks --reuse-values --values gold.yaml >helm.log
+    helm upgrade net "$deploy/helm/tcps" --namespace tcps --no-hooks --reuse-values --values gold.yaml >helm.log
     rolled_out tcps tcps-plugin
     offers 0 64
     holds $dra/deviceclasses '[.items[].metadata.name] == ["gold"]'

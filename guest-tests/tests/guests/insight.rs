@@ -297,6 +297,9 @@ fn prometheus_scrapes_a_loaded_tcps_and_answers_every_query_of_the_dashboard() {
     let names = alerts
         .split(|c: char| !c.is_ascii_lowercase() && c != '_')
         .filter(|word| word.starts_with("tcps_"));
+    let page = include_str!("../../../docs/daily-tasks.md");
+    let bill = page.split("```promql\n").nth(1).unwrap().lines().next().unwrap();
+    let names = names.chain([bill]);
     assert_eq!(targets.len(), 14);
     for query in targets.iter().map(|target| target["expr"].as_str().unwrap()).chain(names) {
         let query = query

@@ -87,7 +87,8 @@ fn every_command_of_the_daily_tasks_runs_from_the_installed_package() {
     run("systemctl stop tcps; rm -r /run/tcps/state; systemctl start tcps");
     assert_eq!(run(look), before);
     run(removal);
-    assert_eq!(run("tcps status --json | jq -c '[.kept, .ports.used]'"), "[{},2]\n");
+    let left = "tcps status --json | jq -c .kept; tcps ports --json | jq -c 'map(.name) | sort'";
+    assert_eq!(run(left), "{}\n[\"g\",\"ids\"]\n");
 }
 
 #[test]
